@@ -1,0 +1,1 @@
+"""PageRank and the SCC/CAC partition on arrays."""

@@ -1,0 +1,1 @@
+"""Internal: a graph whose partition and ranks follow its changes."""

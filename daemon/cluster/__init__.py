@@ -1,0 +1,1 @@
+"""Internal: the full solve on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Internal: joins the live graph and the store."""

@@ -1,0 +1,1 @@
+"""`rankd.proto` and the code generated from it."""

@@ -1,0 +1,1 @@
+"""Internal: the LMDB store, snapshots, edge files in and rank files out."""

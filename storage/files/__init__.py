@@ -1,0 +1,1 @@
+"""Internal: edge files in and rank files out."""

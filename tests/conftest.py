@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Seeded, and without deadlines: the first example of a test may compile a kernel.
+settings.register_profile(
+    "rankd", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("rankd")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real graphs and published answers, which the repository does not hold."""
+    folder = Path(os.environ.get("RANKD_SHARED", Path(__file__).parents[2] / "shared"))
+    if not folder.is_dir():
+        pytest.skip("RANKD_SHARED names no folder")
+    return folder
