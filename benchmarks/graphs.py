@@ -1,0 +1,86 @@
+"""The benchmark graphs: real ones from `RANKD_SHARED`, and generated ones."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from benchmarks.harness import ROOT
+
+SHARED = Path(os.environ.get("RANKD_SHARED", ROOT.parent / "shared"))
+WEB = ("web-Google-scc", "cnr-2000")
+REAL = (*WEB, "soc-Epinions1", "cit-HepPh")
+
+# The vertex bits and edges of the R-MAT graph that stands in where a real one is absent.
+_STAND_INS = {
+    "web-Google-scc": (19, 3_400_000),
+    "cnr-2000": (18, 3_200_000),
+    "soc-Epinions1": (16, 500_000),
+    "cit-HepPh": (15, 420_000),
+    "sx-mathoverflow": (15, 500_000),
+}
+
+
+def path(name: str) -> Path:
+    return SHARED / "graphs" / f"{name}.txt.gz"
+
+
+def label(name: str) -> str:
+    """What to call the graph in a report."""
+    return name if name not in _STAND_INS or path(name).exists() else f"R-MAT in place of {name}"
+
+
+@cache
+def edges(name: str) -> np.ndarray:
+    """A real graph's rows as (source, target) over dense ids, in time order if it has times."""
+    if not path(name).exists():
+        return rmat_edges(*_STAND_INS[name])
+    rows = pd.read_csv(path(name), sep=r"\s+", comment="#", header=None).to_numpy()
+    if rows.shape[1] > 2:
+        rows = rows[np.argsort(rows[:, 2], kind="stable")]
+    return _dense(rows[:, :2])
+
+
+def matrix(name: str) -> sp.csr_array:
+    return to_matrix(edges(name))
+
+
+def to_matrix(pairs: np.ndarray, vertices: int | None = None) -> sp.csr_array:
+    """The unweighted adjacency matrix, row = source, with repeated edges collapsed."""
+    n = int(pairs.max()) + 1 if vertices is None else vertices
+    ids = pairs.astype(np.int32)
+    adjacency = sp.csr_array((np.ones(len(pairs)), (ids[:, 0], ids[:, 1])), shape=(n, n))
+    adjacency.data[:] = 1
+    return adjacency
+
+
+def to_pairs(adjacency: sp.csr_array) -> np.ndarray:
+    return np.column_stack(adjacency.tocoo().coords).astype(np.uint32)
+
+
+def copies(adjacency: sp.csr_array, count: int, joining_edges: int = 0, seed: int = 1) -> sp.csr_array:
+    """Disjoint copies of a graph, and some uniformly random edges between them all."""
+    n, pairs = adjacency.shape[0], to_pairs(adjacency)
+    joins = np.random.default_rng(seed).integers(n * count, size=(joining_edges, 2), dtype=np.uint32)
+    return to_matrix(np.concatenate([*(pairs + i * n for i in range(count)), joins]), n * count)
+
+
+def rmat_edges(bits: int, count: int, seed: int = 1) -> np.ndarray:
+    """R-MAT with Graph500's quadrant probabilities, ids shuffled and unused ids dropped. Rows may repeat."""
+    random = np.random.default_rng(seed)
+    pairs = np.zeros((count, 2), np.uint32)
+    for _ in range(bits):
+        draw = random.random(count, np.float32)
+        pairs <<= 1
+        pairs[:, 0] |= draw >= 0.76
+        pairs[:, 1] |= ((draw >= 0.57) & (draw < 0.76)) | (draw >= 0.95)
+    return _dense(random.permutation(1 << bits).astype(np.uint32)[pairs])
+
+
+def _dense(pairs: np.ndarray) -> np.ndarray:
+    used = np.zeros(int(pairs.max()) + 1, bool)
+    used[pairs] = True
+    return (np.cumsum(used) - 1).astype(np.uint32)[pairs]
