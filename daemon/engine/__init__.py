@@ -1,1 +1,1 @@
-"""Internal: joins the live graph and the store."""
+"""Internal: joins the live graph and the store. Works without gRPC."""
