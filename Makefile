@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := core storage protos daemon
 
-.PHONY: run test lint types bench clean
+.PHONY: run test lint types protos check-protos bench clean
 
 run: $(VENV)/.installed
 	$(BIN)/rankd serve --data .demo --sample
@@ -11,7 +11,7 @@ run: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2
 
-lint: $(VENV)/.installed-lint types
+lint: $(VENV)/.installed-lint types check-protos
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
@@ -20,6 +20,22 @@ types: $(VENV)/.installed-lint $(VENV)/.installed-test
 	mkdir -p build/mypy/rankd
 	for package in $(PACKAGES); do ln -sfn ../../../$$package build/mypy/rankd/$$package; done
 	$(BIN)/mypy $(PACKAGES:%=-p rankd.%)
+
+protos: build/protos
+	cp build/protos/rankd/protos/rankd_pb2* protos/
+
+check-protos: build/protos
+	for file in build/protos/rankd/protos/*; do \
+		cmp $$file protos/$${file##*/} || { echo "The generated code is stale: run make protos"; exit 1; }; \
+	done
+	$(BIN)/buf lint
+	$(BIN)/buf format --diff --exit-code
+
+build/protos: protos/rankd.proto $(VENV)/.installed-lint
+	rm -rf $@ && mkdir -p $@
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc -Irankd/protos=protos \
+		--python_out=$@ --grpc_python_out=$@ --mypy_out=quiet:$@ --mypy_grpc_out=quiet:$@ \
+		rankd/protos/rankd.proto || { rm -rf $@; exit 1; }
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(BENCH)

@@ -1,0 +1,109 @@
+"""The options and the terminal manners that commands share. Imports nothing heavy, so `--help` is quick."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from rankd.daemon.addresses import DEFAULT_ADDRESS
+from rankd.daemon.text import one_line
+from rankd.daemon.tokens import read_token_file
+
+if TYPE_CHECKING:
+    from rankd.daemon.client import Client
+
+FormatOption = Annotated[
+    Literal["table", "tsv", "csv", "json", "parquet"] | None,
+    typer.Option("--format", help="By default a table on a terminal, and TSV elsewhere.", show_default=False),
+]
+OutputOption = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="PATH", help="Write to this file, in the format of its suffix."),
+]
+ThreadsOption = Annotated[
+    int | None,
+    typer.Option("--threads", min=1, metavar="N", help="Threads for a solve. By default one for each core."),
+]
+
+
+def _daemon_option(flag: str, metavar: str | None, text: str) -> Any:
+    variable = "RANKD_" + flag.removeprefix("--").replace("-", "_").upper()
+    return typer.Option(flag, metavar=metavar, help=text, envvar=variable, rich_help_panel="Daemon")
+
+
+@dataclass(frozen=True)
+class Connection:
+    """How to reach a daemon. Each field is an option of every `client_command`."""
+
+    address: Annotated[str, _daemon_option("--address", "ADDRESS", "HOST:PORT or unix:PATH.")] = (
+        DEFAULT_ADDRESS
+    )
+    timeout: Annotated[float | None, _daemon_option("--timeout", "SECONDS", "Deadline of each call.")] = None
+    token_file: Annotated[
+        Path | None, _daemon_option("--token-file", "FILE", "Holds the token. Or set RANKD_TOKEN.")
+    ] = None
+    tls: Annotated[bool, _daemon_option("--tls", None, "Use TLS with the public authorities.")] = False
+    tls_ca: Annotated[Path | None, _daemon_option("--tls-ca", "FILE", "Use TLS with this authority.")] = None
+    tls_cert: Annotated[Path | None, _daemon_option("--tls-cert", "FILE", "Certificate for mutual TLS.")] = (
+        None
+    )
+    tls_key: Annotated[Path | None, _daemon_option("--tls-key", "FILE", "Key for mutual TLS.")] = None
+
+
+def connect(connection: Connection) -> "Client":
+    from rankd.daemon.client import Client
+
+    return Client(
+        connection.address,
+        timeout=connection.timeout,
+        token=read_token_file(connection.token_file)[0] if connection.token_file else None,
+        tls=connection.tls,
+        tls_ca=connection.tls_ca,
+        tls_cert=connection.tls_cert,
+        tls_key=connection.tls_key,
+    )
+
+
+def client_command(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Connection`, gathered into its first parameter."""
+    shared = inspect.signature(Connection).parameters
+    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in (*own, *shared.values())]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        command(Connection(**{name: arguments.pop(name) for name in shared}), **arguments)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
+
+
+def note(text: str) -> None:
+    """Write one line to standard error. Nothing in `text` can act on the terminal."""
+    print(one_line(text), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[int, int | None], None]]:
+    """Show a bar on a terminal while the block runs. Yields `report(done, total)`; calling it is optional."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    console = Console(stderr=True)
+    with Progress(
+        *columns, TimeElapsedColumn(), console=console, transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(one_line(description), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
