@@ -1,0 +1,88 @@
+"""Messages into the result types."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import fields
+from itertools import accumulate, pairwise, repeat
+from typing import Any, Literal
+
+from rankd.daemon.results import (
+    Contribution,
+    Explanation,
+    PersonalizedRecord,
+    RankRecord,
+    Status,
+    WatchEvent,
+    WriteResult,
+)
+from rankd.protos import rankd_pb2 as pb
+
+
+def rank_record(record: pb.RankRecord, revision: int) -> RankRecord:
+    return RankRecord(
+        record.vertex,
+        record.rank,
+        record.normalized,
+        record.error_bound,
+        record.level,
+        record.component,
+        _kind(record.kind),
+        record.component_size,
+        revision,
+    )
+
+
+def rank_records(reply: pb.QueryRanksResponse | pb.TopRanksResponse | pb.WatchResponse) -> list[RankRecord]:
+    return [rank_record(record, reply.revision) for record in reply.ranks]
+
+
+def exported_records(reply: pb.ExportRanksResponse) -> Iterator[RankRecord]:
+    """From columns, which spare the daemon a message for each record, and without NumPy."""
+    columns = reply.columns
+    text, rows = columns.names, len(columns.kind)
+    bounds = pairwise(accumulate(struct.unpack(f"<{rows}I", columns.name_lengths), initial=0))
+    return map(
+        RankRecord,
+        (text[start:end].decode() for start, end in bounds),
+        struct.unpack(f"<{rows}d", columns.rank),
+        struct.unpack(f"<{rows}d", columns.normalized),
+        struct.unpack(f"<{rows}d", columns.error_bound),
+        struct.unpack(f"<{rows}I", columns.level),
+        struct.unpack(f"<{rows}I", columns.component),
+        map(_kind, columns.kind),
+        struct.unpack(f"<{rows}I", columns.component_size),
+        repeat(reply.revision),
+    )
+
+
+def write_result(reply: Any) -> WriteResult:
+    parts = [reply.cost, reply.counts] if hasattr(reply, "counts") else [reply.cost]
+    return WriteResult(reply.revision, **{f.name: value for part in parts for f, value in part.ListFields()})
+
+
+def status(reply: pb.StatusResponse) -> Status:
+    return Status(**_shared_fields(Status, reply))
+
+
+def explanation(reply: pb.ExplainResponse) -> Explanation:
+    sources = tuple(Contribution(s.vertex, s.contribution, s.rank, s.share) for s in reply.sources)
+    return Explanation(**_shared_fields(Explanation, reply) | {"sources": sources})
+
+
+def personalized_records(reply: pb.PersonalizedRankResponse) -> list[PersonalizedRecord]:
+    return [
+        PersonalizedRecord(record.vertex, record.rank, record.normalized, reply.error_bound, reply.revision)
+        for record in reply.ranks
+    ]
+
+
+def watch_event(reply: pb.WatchResponse) -> WatchEvent:
+    return WatchEvent(reply.revision, tuple(rank_records(reply)), tuple(reply.gone))
+
+
+def _kind(kind: int) -> Literal["scc", "cac"]:
+    return "scc" if kind == pb.COMPONENT_KIND_SCC else "cac"
+
+
+def _shared_fields(result_type: Any, reply: Any) -> dict[str, Any]:
+    return {field.name: getattr(reply, field.name) for field in fields(result_type)}

@@ -1,0 +1,110 @@
+"""Python values into message fields. Checks their types; the daemon checks the graph's rules."""
+
+import operator
+from collections.abc import Iterable, Mapping, Sequence, Set
+from typing import Any, SupportsFloat, SupportsIndex
+
+from rankd.core.errors import InvalidInputError
+from rankd.core.rules import encode_name
+from rankd.protos import rankd_pb2 as pb
+
+Name = str | SupportsIndex
+Edge = tuple[Name, Name] | tuple[Name, Name, SupportsFloat | None] | Sequence[Any]
+VertexWeights = Mapping[Any, SupportsFloat] | Iterable[tuple[Name, SupportsFloat]]
+Seeds = Mapping[Any, SupportsFloat] | Iterable[Name] | Name
+
+
+def name(value: Any, field: str) -> str:
+    if isinstance(value, str):
+        if not value.isascii():
+            encode_name(value, field)
+        return value
+    try:
+        if not isinstance(value, bool):
+            return str(operator.index(value))
+    except (TypeError, ValueError):
+        pass
+    raise InvalidInputError(f"{field}: a name is text or an integer, not {type(value).__name__}")
+
+
+def names(values: Iterable[Name] | Name, field: str) -> list[str]:
+    """One name alone counts as a list of one, never as its letters."""
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        return [name(values, field)]
+    return [name(value, f"{field}[{i}]") for i, value in enumerate(values)]
+
+
+def number(value: Any, field: str) -> float:
+    try:
+        if not isinstance(value, str | bytes):
+            return float(value)
+    except OverflowError:
+        raise InvalidInputError(f"{field}: the number is too large") from None
+    except (TypeError, ValueError):
+        pass
+    raise InvalidInputError(f"{field}: expected a number, not {type(value).__name__}")
+
+
+def optional_number(value: Any, field: str) -> float | None:
+    return None if value is None else number(value, field)
+
+
+def whole_number(value: Any, field: str, bits: int = 32) -> int:
+    if not hasattr(value, "__index__") or not 0 <= operator.index(value) < 2**bits:
+        raise InvalidInputError(f"{field}: expected a whole number from 0 to {2**bits - 1}, not {value!r}")
+    return operator.index(value)
+
+
+def edges(values: Iterable[Edge], field: str) -> list[pb.Edge]:
+    """Pairs, triples, or a mapping from pairs to weights."""
+    messages: list[pb.Edge] = []
+    weights = iter(values.values()) if isinstance(values, Mapping) else None
+    for value in _iterable(values, field):
+        try:
+            source, target, *rest = _parts(value, (2,) if weights else (2, 3), "(source, target[, weight])")
+            weight = next(weights) if weights else rest[0] if rest else None
+            messages.append(
+                pb.Edge(
+                    source=name(source, ".source"),
+                    target=name(target, ".target"),
+                    weight=optional_number(weight, ".weight"),
+                )
+            )
+        except InvalidInputError as error:
+            raise InvalidInputError(f"{field}[{len(messages)}]{error}") from None
+    return messages
+
+
+def weighted_names(values: VertexWeights, field: str) -> list[tuple[str, float]]:
+    """A mapping, a pandas Series, or pairs."""
+    pairs: list[tuple[str, float]] = []
+    for value in values.items() if hasattr(values, "items") else _iterable(values, field):
+        try:
+            vertex, weight = _parts(value, (2,), "(vertex, weight)")
+            pairs.append((name(vertex, ".vertex"), number(weight, ".weight")))
+        except InvalidInputError as error:
+            raise InvalidInputError(f"{field}[{len(pairs)}]{error}") from None
+    return pairs
+
+
+def seeds(values: Any) -> list[pb.Seed]:
+    if hasattr(values, "items"):
+        return [pb.Seed(vertex=vertex, weight=weight) for vertex, weight in weighted_names(values, "seeds")]
+    return [pb.Seed(vertex=vertex) for vertex in names(values, "seeds")]
+
+
+def _iterable(values: Any, field: str) -> Iterable[Any]:
+    if not isinstance(values, Iterable):
+        raise InvalidInputError(f"{field}: expected a list, not {type(values).__name__}")
+    return values
+
+
+def _parts(value: Any, lengths: tuple[int, ...], shape: str) -> tuple[Any, ...]:
+    """Text, sets and mappings unpack too, but into letters, a random order and keys."""
+    if not isinstance(value, tuple):
+        if isinstance(value, str | bytes | Set | Mapping) or not isinstance(value, Iterable):
+            raise InvalidInputError(f": expected {shape}, not {type(value).__name__}")
+        value = tuple(value)
+    if len(value) not in lengths:
+        raise InvalidInputError(f": expected {shape}, not {len(value)} values")
+    return value
