@@ -1,4 +1,4 @@
-"""Internal: how each error travels as a gRPC status. `rankd.proto` states the same table for other clients."""
+"""Internal: how each error travels as a gRPC status. `rankd.proto` states the same table."""
 
 from typing import NamedTuple
 

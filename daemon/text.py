@@ -1,4 +1,4 @@
-"""Internal: makes users' text safe in messages and logs. Imports nothing."""
+"""Internal: wording for messages and logs, in which users' text stays text. Imports nothing."""
 
 
 def one_line(text: str) -> str:
@@ -6,3 +6,18 @@ def one_line(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def describe(error: BaseException) -> str:
+    """The error's message, and for a file's error its path in place of the number."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
+def counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"
+
+
+def graph_size(vertices: int, edges: int) -> str:
+    return f"{counted(vertices, 'vertex', 'vertices')} and {counted(edges, 'edge', 'edges')}"

@@ -1,1 +1,71 @@
-"""Internal: the command line."""
+"""Internal: the code of the command line. The commands and their flags are public."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+from rankd.core.errors import RankdError
+from rankd.daemon.text import describe, one_line
+
+_INTERRUPTED = 128 + signal.SIGINT
+
+
+def main() -> int:
+    """Run `rankd` as a process."""
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # gRPC would repeat our errors in its own words.
+    if sys.argv[1:2] == ["serve"]:
+        for number in (
+            signal.SIGTERM,
+            signal.SIGINT,
+        ):  # Until the daemon takes over, there is nothing to drain.
+            signal.signal(number, lambda number, frame: os._exit(0))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    code = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:  # Reported already. Python would try once more on its way out, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return code
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit code. A failure is one line on standard error."""
+    try:
+        return _invoke(list(arguments) or ["--help"])
+    except BrokenPipeError:  # The reader has all that it wants.
+        return 0
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except (RankdError, OSError) as error:
+        return _fail(describe(error), 1)
+    except MemoryError:
+        return _fail("there is too little memory for this", 1)
+
+
+def _invoke(arguments: list[str]) -> int:
+    """Typer's own runner would draw usage errors as panels, with the user's words in them unescaped."""
+    import typer
+
+    from rankd.daemon.cli.app import app
+
+    command = typer.main.get_command(app)
+    try:
+        with command.make_context("rankd", arguments) as context:
+            command.invoke(context)
+    except typer.Exit as done:
+        return done.exit_code
+    except typer.TyperException as error:
+        where = getattr(error, "ctx", None)
+        hint = f"see `{where.command_path if where else 'rankd'} --help`"
+        return _fail(f"{error.format_message().rstrip('.')} ({hint})", error.exit_code)
+    sys.stdout.flush()
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    with suppress(OSError):
+        print(f"rankd: {one_line(message)}", file=sys.stderr)
+    return code

@@ -106,4 +106,5 @@ def progress(description: str) -> Iterator[Callable[[int, int | None], None]]:
         *columns, TimeElapsedColumn(), console=console, transient=True, redirect_stdout=False
     ) as bar:
         task = bar.add_task(one_line(description), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+        # A full bar would stop its clock, while the work on what was sent still goes on.
+        yield lambda done, total: bar.update(task, completed=min(done, 0.99 * (total or done)), total=total)

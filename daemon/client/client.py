@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from rankd.daemon.addresses import DEFAULT_ADDRESS
 from rankd.daemon.client import replies, requests
 from rankd.daemon.client.requests import Edge, Name, Seeds, VertexWeights
-from rankd.daemon.client.transport import Stream, Transport, tls_credentials
+from rankd.daemon.client.transport import Item, Stream, Transport, tls_credentials
 from rankd.daemon.limits import PIECE_BYTES
 from rankd.daemon.results import Explanation, PersonalizedRecord, RankRecord, Status, WatchEvent, WriteResult
 from rankd.daemon.tokens import check_token
@@ -291,7 +291,9 @@ class Client:
 
             return replies.write_result(self._transport.upload(self._stub.Restore, pieces(), timeout))
 
-    def _export(self, items: Callable[[pb.ExportRanksResponse], Iterable[Any]], timeout: float | None) -> Any:
+    def _export(
+        self, items: Callable[[pb.ExportRanksResponse], Iterable[Item]], timeout: float | None
+    ) -> Stream[Item]:
         return self._transport.download(
             self._stub.ExportRanks, pb.ExportRanksRequest(columns=True), timeout, items
         )

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import accumulate, pairwise, repeat
 from typing import Any, Literal
 
@@ -66,7 +66,7 @@ def status(reply: pb.StatusResponse) -> Status:
 
 def explanation(reply: pb.ExplainResponse) -> Explanation:
     sources = tuple(Contribution(s.vertex, s.contribution, s.rank, s.share) for s in reply.sources)
-    return Explanation(**_shared_fields(Explanation, reply) | {"sources": sources})
+    return replace(Explanation(**_shared_fields(Explanation, reply)), sources=sources)
 
 
 def personalized_records(reply: pb.PersonalizedRankResponse) -> list[PersonalizedRecord]:

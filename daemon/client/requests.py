@@ -13,6 +13,8 @@ Edge = tuple[Name, Name] | tuple[Name, Name, SupportsFloat | None] | Sequence[An
 VertexWeights = Mapping[Any, SupportsFloat] | Iterable[tuple[Name, SupportsFloat]]
 Seeds = Mapping[Any, SupportsFloat] | Iterable[Name] | Name
 
+_NOT_IN_ORDER = (str, bytes, Set, Mapping)  # These unpack too, but into letters, a random order or keys.
+
 
 def name(value: Any, field: str) -> str:
     if isinstance(value, str):
@@ -100,11 +102,9 @@ def _iterable(values: Any, field: str) -> Iterable[Any]:
 
 
 def _parts(value: Any, lengths: tuple[int, ...], shape: str) -> tuple[Any, ...]:
-    """Text, sets and mappings unpack too, but into letters, a random order and keys."""
-    if not isinstance(value, tuple):
-        if isinstance(value, str | bytes | Set | Mapping) or not isinstance(value, Iterable):
-            raise InvalidInputError(f": expected {shape}, not {type(value).__name__}")
-        value = tuple(value)
-    if len(value) not in lengths:
-        raise InvalidInputError(f": expected {shape}, not {len(value)} values")
-    return value
+    if type(value) is not tuple and (isinstance(value, _NOT_IN_ORDER) or not isinstance(value, Iterable)):
+        raise InvalidInputError(f": expected {shape}, not {type(value).__name__}")
+    parts = tuple(value)
+    if len(parts) not in lengths:
+        raise InvalidInputError(f": expected {shape}, not {len(parts)} values")
+    return parts

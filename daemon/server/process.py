@@ -4,16 +4,19 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
-from rankd.daemon.addresses import Address
+from rankd.daemon.text import graph_size
 
 if TYPE_CHECKING:
     from rankd.daemon.engine import Engine
     from rankd.daemon.server.server import Server
+
+_QUIET_SECONDS = 5.0  # A start that ends sooner, well or badly, says so in a single line.
 
 _log = logging.getLogger("rankd")
 
@@ -27,44 +30,45 @@ class Process:
         for number in signal.SIGTERM, signal.SIGINT:
             signal.signal(number, lambda number, frame: self._events.put(signal.Signals(number)))
 
-    def run(
-        self,
-        server: "Server",
-        folder: Path,
-        settings: Mapping[str, float | bool],
-        on_ready: Callable[["Engine", Sequence[Address]], None] | None,
-        **engine_options: Any,
-    ) -> None:
-        """Serve the store in `folder` until a signal comes."""
-        addresses = ", ".join(map(str, server.addresses))
-        _log.info("listening on %s; loading %s", addresses, folder)
+    @contextmanager
+    def open_engine(
+        self, server: "Server", folder: Path, settings: Mapping[str, float | bool], **options: Any
+    ) -> Iterator["Engine"]:
+        """Load the store. After the block, drain the server and only then close the store."""
         if server.metrics:
-            _log.info("metrics at http://%s/metrics", server.metrics.address)
-            engine_options["on_batch"] = server.metrics.observe_batch
-        threading.Thread(target=self._load, args=(folder, settings, engine_options), daemon=True).start()
+            options["on_batch"] = server.metrics.observe_batch
+        threading.Thread(target=self._load, args=(folder, settings, options), daemon=True).start()
+        try:
+            outcome = self._events.get(timeout=_QUIET_SECONDS)
+        except Empty:
+            _log.info("still starting on %s: only health checks are answered so far", _addresses(server))
+            outcome = self._events.get()
 
-        engine = self._events.get()
-        if isinstance(engine, signal.Signals | BaseException):
+        if isinstance(outcome, BaseException):
             server.stop(drain_seconds=0)
-            if isinstance(engine, BaseException):
-                raise engine
+            raise outcome
+        if isinstance(outcome, signal.Signals):
+            server.stop(drain_seconds=0)
+            _log.info("stopped by %s while starting", outcome.name)
             # Compiling cannot be interrupted, no write has been accepted, and the store survives any exit.
-            _log.info("stopped by %s while starting", engine.name)
             os._exit(0)
-
-        with engine:
+        with outcome as engine:
             try:
-                if on_ready:
-                    on_ready(engine, server.addresses)
-                server.serve(engine)
-                status = engine.status()
-                size = f"{status.vertices:,} vertices and {status.edges:,} edges"
-                _log.info("serving on %s: revision %d, %s", addresses, status.revision, size)
-                self._events.get()
-                _log.info("stopping: finishing the calls under way")
+                yield engine
             finally:
                 server.stop()
         _log.info("stopped at revision %d", engine.revision)
+
+    def serve(self, server: "Server", engine: "Engine") -> None:
+        """Serve until a signal comes."""
+        server.serve(engine)
+        if server.metrics:
+            _log.info("metrics at http://%s/metrics", server.metrics.address)
+        status = engine.status()
+        size = graph_size(status.vertices, status.edges)
+        _log.info("serving on %s: revision %d, %s", _addresses(server), status.revision, size)
+        self._events.get()
+        _log.info("stopping: finishing the calls under way")
 
     def _load(self, folder: Path, settings: Mapping[str, float | bool], options: dict[str, Any]) -> None:
         """Off the main thread, which alone can run signal handlers and would not while a kernel runs."""
@@ -74,3 +78,7 @@ class Process:
             self._events.put(Engine.open(folder, settings, **options))
         except BaseException as error:
             self._events.put(error)
+
+
+def _addresses(server: "Server") -> str:
+    return ", ".join(map(str, server.addresses))

@@ -89,7 +89,7 @@ class Server:
         for version in _REFLECTION.full_name, "grpc.reflection.v1.ServerReflection":  # Alike on the wire.
             self._grpc.add_registered_method_handlers(version, {method.name: describe})
 
-    def _set_health(self, status: "health_pb2.HealthCheckResponse.ServingStatus.ValueType") -> None:
+    def _set_health(self, status: int) -> None:
         for service in health.OVERALL_HEALTH, RANK_SERVICE.full_name:
             self._health.set(service, status)
 

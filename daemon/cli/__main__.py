@@ -1,0 +1,5 @@
+import sys
+
+from rankd.daemon.cli import main
+
+sys.exit(main())

@@ -1,0 +1,49 @@
+"""Prints results: for a person on a terminal, and as rows for a program."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from rankd.daemon.results import Status, WriteResult
+from rankd.daemon.text import counted
+
+
+def is_for_a_person(format: str | None) -> bool:
+    return format == "table" or (format is None and sys.stdout.isatty())
+
+
+def print_records(kind: Any, records: Sequence[Any], format: str | None, path: Path | None = None) -> None:
+    """One row for each instance of the dataclass `kind`, and one column for each of its fields."""
+    from rankd.storage.files.output import Format, write_rows
+
+    batch = {field.name: [getattr(record, field.name) for record in records] for field in fields(kind)}
+    write_rows(list(batch), [batch], Format(format) if format else None, path)
+
+
+def print_write(result: WriteResult, format: str | None) -> None:
+    if is_for_a_person(format):
+        print(describe_write(result))
+    else:
+        print_records(WriteResult, [result], format)
+
+
+def describe_write(result: WriteResult) -> str:
+    changes = []
+    for field in fields(result):
+        things, _, verb = field.name.partition("_")
+        if verb not in ("reranked", "scanned", "visited", "") and (count := getattr(result, field.name)):
+            changes.append(f"{counted(count, 'edge' if things == 'edges' else 'vertex', things)} {verb}")
+    changes.append(f"{counted(result.vertices_reranked, 'vertex', 'vertices')} re-ranked")
+    return f"revision {result.revision}: {', '.join(changes)}"
+
+
+def print_status(status: Status, format: str | None) -> None:
+    if not is_for_a_person(format):
+        print_records(Status, [status], format)
+        return
+    for field in fields(status):
+        value = getattr(status, field.name)
+        text = str(value).lower() if isinstance(value, bool) else f"{value:,.12g}"
+        print(f"{field.name:<20}{text}")

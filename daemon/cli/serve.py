@@ -1,0 +1,132 @@
+"""`rankd serve`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from rankd.core.errors import RankdError
+from rankd.core.rules import Settings
+from rankd.daemon.addresses import DEFAULT_ADDRESS, TcpAddress, parse_address
+from rankd.daemon.cli.options import ThreadsOption
+from rankd.daemon.limits import Limits
+from rankd.daemon.text import describe
+
+_SETTINGS, _ACCESS, _OPERATION = "Settings of a new store", "Access", "Operation"
+
+
+def _option(panel: str, metavar: str | None, text: str, *flags: str, **more: Any) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=panel, **more)
+
+
+def _setting(metavar: str, text: str, default: float) -> Any:
+    return _option(_SETTINGS, metavar, text, show_default=f"{default:g}")
+
+
+def _file(text: str) -> Any:
+    return _option(_ACCESS, "FILE", text)
+
+
+def _limit(text: str) -> Any:
+    return _option("Limits", "N", text)
+
+
+def serve(
+    data: Annotated[Path, typer.Option(metavar="DIR", help="The store's folder, which is made if missing.")],
+    listen: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="HOST:PORT or unix:PATH; may be repeated. Port 0 takes a free one.",
+            show_default=DEFAULT_ADDRESS,
+        ),
+    ] = None,
+    threads: ThreadsOption = None,
+    sample: Annotated[
+        bool, typer.Option("--sample", help="Fill a new store with a small graph, and show what to try.")
+    ] = False,
+    damping: Annotated[float | None, _setting("C", "Share of rank passed on.", Settings.damping)] = None,
+    tolerance: Annotated[float | None, _setting("T", "Largest relative error.", Settings.tolerance)] = None,
+    default_weight: Annotated[
+        float | None, _setting("W", "Weight of a vertex that is given none.", Settings.default_weight)
+    ] = None,
+    ignore_loops: Annotated[
+        bool, _option(_SETTINGS, None, "Leave self-loops out of the ranks.", "--ignore-loops")
+    ] = False,
+    tls_cert: Annotated[Path | None, _file("Serve TLS with this PEM certificate chain.")] = None,
+    tls_key: Annotated[Path | None, _file("The certificate's private key.")] = None,
+    tls_client_ca: Annotated[Path | None, _file("Require client certificates from this authority.")] = None,
+    token_file: Annotated[Path | None, _file("Read-write tokens, one a line. Or set RANKD_TOKEN.")] = None,
+    read_token_file: Annotated[Path | None, _file("Read-only tokens. Or set RANKD_READ_TOKEN.")] = None,
+    insecure: Annotated[
+        bool, _option(_ACCESS, None, "Listen beyond loopback without TLS or authentication.", "--insecure")
+    ] = False,
+    metrics_port: Annotated[
+        int | None, _option(_OPERATION, "PORT", "Serve Prometheus metrics here.", min=0, max=65535)
+    ] = None,
+    metrics_host: Annotated[str, _option(_OPERATION, "HOST", "Where the metrics listen.")] = "127.0.0.1",
+    log_format: Annotated[Literal["plain", "json"], _option(_OPERATION, None, "Form of the log.")] = "plain",
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], _option(_OPERATION, None, "The least that is logged.")
+    ] = "info",
+    max_message_bytes: Annotated[int, _limit("Bytes in one request.")] = Limits.max_message_bytes,
+    max_edges_per_call: Annotated[int, _limit("Items in one write.")] = Limits.max_edges_per_call,
+    max_k: Annotated[int, _limit("Vertices in one read.")] = Limits.max_k,
+    max_queued_writes: Annotated[int, _limit("Writes that wait.")] = Limits.max_queued_writes,
+    max_open_streams: Annotated[int, _limit("Streams at one time.")] = Limits.max_open_streams,
+    max_upload_bytes: Annotated[int, _limit("Bytes in uploads under way.")] = Limits.max_upload_bytes,
+    max_vertices: Annotated[int, _limit("Vertices in the graph.")] = Limits.max_vertices,
+    max_edges: Annotated[int, _limit("Edges in the graph.")] = Limits.max_edges,
+) -> None:
+    """Run the daemon, until SIGTERM or Ctrl-C.
+
+    Examples:
+        rankd serve --data graph
+        rankd serve --data trust --default-weight 0 --listen unix:trust.sock
+    """
+    from rankd.daemon.server.process import Process
+
+    process = Process()
+
+    from rankd.daemon.server.access import Access, gather_tokens
+    from rankd.daemon.server.logs import configure_logs
+    from rankd.daemon.server.server import Server
+
+    configure_logs(log_format, log_level)
+    flags: dict[str, Any] = {"damping": damping, "tolerance": tolerance, "default_weight": default_weight}
+    settings = {k: v for k, v in (flags | {"ignore_loops": ignore_loops or None}).items() if v is not None}
+    try:
+        Settings(**settings)  # Refuses a bad value before anything is bound or made.
+        limits = Limits(
+            max_message_bytes=max_message_bytes,
+            max_edges_per_call=max_edges_per_call,
+            max_k=max_k,
+            max_queued_writes=max_queued_writes,
+            max_open_streams=max_open_streams,
+            max_upload_bytes=max_upload_bytes,
+            max_vertices=max_vertices,
+            max_edges=max_edges,
+        )
+        access = Access(
+            tls_cert=tls_cert,
+            tls_key=tls_key,
+            tls_client_ca=tls_client_ca,
+            write_tokens=gather_tokens(token_file, "RANKD_TOKEN"),
+            read_tokens=gather_tokens(read_token_file, "RANKD_READ_TOKEN"),
+            insecure=insecure,
+        )
+        addresses = [parse_address(text) for text in listen or [DEFAULT_ADDRESS]]
+        metrics = None if metrics_port is None else TcpAddress(metrics_host, metrics_port)
+        server = Server(addresses, limits, access, metrics)
+        with process.open_engine(server, data, settings, limits=limits, threads=threads) as engine:
+            if sample:
+                from rankd.daemon.cli.sample import show_sample
+
+                show_sample(engine, server.addresses[0])
+            process.serve(server, engine)
+    except (RankdError, OSError) as error:
+        if log_format == "plain":
+            raise
+        logging.getLogger("rankd").error("%s", describe(error))
+        raise typer.Exit(1) from None

@@ -1,0 +1,122 @@
+"""Real daemons for tests: one inside the test's process, and one as a `rankd serve` process."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from rankd.daemon.addresses import parse_address
+from rankd.daemon.client import Client
+from rankd.daemon.limits import Limits
+from rankd.daemon.server.access import Access
+from rankd.daemon.server.server import Server
+
+RANKD = [sys.executable, "-m", "rankd.daemon.cli"]
+FREE_PORT = "127.0.0.1:0"
+PATIENCE = 300  # Seconds. Only a hang takes this long, even where the kernels must be compiled first.
+
+
+def environment(**variables):
+    """This process's environment, without any daemon or token of the person who runs the tests."""
+    personal = re.compile("RANKD_(ADDRESS|TIMEOUT|TLS|(READ_)?TOKEN)")
+    return {name: value for name, value in os.environ.items() if not personal.match(name)} | variables
+
+
+def eventually(condition):
+    """Wait until `condition()` is true, and return its value."""
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return value
+
+
+@contextmanager
+def dead_address():
+    """A loopback port that is ours, and on which nothing listens."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{reserved.getsockname()[1]}"
+
+
+class LocalDaemon:
+    """An engine and its gRPC server in this process. `settings` are those of a new store."""
+
+    def __init__(self, folder, listen=FREE_PORT, limits=None, access=None, metrics=None, **settings):
+        from rankd.daemon.engine import Engine
+
+        limits = limits or Limits()
+        self.server = Server([parse_address(listen)], limits, access or Access(), metrics)
+        self.address = str(self.server.addresses[0])
+        on_batch = self.server.metrics.observe_batch if metrics else None
+        self.engine = Engine.open(Path(folder), settings, limits=limits, on_batch=on_batch)
+        self.server.serve(self.engine)
+
+    def client(self, **options):
+        return Client(self.address, **{"timeout": PATIENCE, "token": ""} | options)
+
+    def stop(self):
+        self.server.stop(drain_seconds=0)
+        self.engine.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.stop()
+
+
+class DaemonProcess:
+    """`rankd serve --data folder *flags`, which is killed at the end of a `with` block if it still runs."""
+
+    def __init__(self, folder, *flags, listen=FREE_PORT, env=None, wait=True, command=RANKD, cwd=None):
+        self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
+        arguments = [*command, "serve", "--data", str(folder), "--listen", listen, *map(str, flags)]
+        self.process = subprocess.Popen(
+            arguments, stdout=self._log, stderr=self._log, env=environment(**env or {}), cwd=cwd
+        )
+        self.address = listen
+        if wait:
+            try:
+                self.address = self.wait_for(r"serving on (\S+?)[:,] ")[1]
+            except BaseException:
+                self.kill()
+                raise
+
+    @property
+    def log(self):
+        """All that it has written to standard output and standard error."""
+        return Path(self._log.name).read_text()
+
+    def wait_for(self, pattern):
+        def found():
+            ended = self.process.poll() is not None
+            match = re.search(pattern, self.log)
+            assert match or not ended, f"the daemon ended with {self.process.returncode}:\n{self.log}"
+            return match
+
+        return eventually(found)
+
+    def client(self, **options):
+        return Client(self.address, **{"timeout": PATIENCE, "token": ""} | options)
+
+    def stop(self, number=signal.SIGTERM):
+        """Send a signal and return the exit code."""
+        self.process.send_signal(number)
+        return self.process.wait(PATIENCE)
+
+    def kill(self):
+        self.stop(signal.SIGKILL)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.kill()
+        self._log.close()
