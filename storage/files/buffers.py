@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rankd.core.arrays import Names
+from rankd.core.arrays import Bytes, Flags, Names
 
 Array = Any  # A pyarrow.Array. PyArrow ships no types.
 
 
-def from_numpy(values: NDArray[Any]) -> Array:
-    """Numbers, without a copy, or flags."""
+def from_numpy(values: NDArray[Any], valid: Flags | None = None) -> Array:
+    """Numbers, without a copy, or flags. Null where not `valid`."""
     data = np.packbits(values, bitorder="little") if values.dtype == bool else np.ascontiguousarray(values)
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(data)])
+    nulls = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [nulls, pa.py_buffer(data)])
 
 
 def to_numpy(array: Array) -> NDArray[Any]:
@@ -40,8 +42,39 @@ def from_names(names: Names) -> Array:
 def to_names(array: Array) -> Names:
     """A copy of a `string` or `large_string` array that has no nulls."""
     offsets = text_offsets(array)
-    text = np.frombuffer(array.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
-    return Names(text.copy(), offsets.astype(np.int64) - offsets[0])
+    return Names(text_bytes(array).copy(), offsets.astype(np.int64) - offsets[0])
+
+
+def text_bytes(array: Array) -> Bytes:
+    offsets = text_offsets(array)
+    return np.frombuffer(array.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
+def lengths(array: Array) -> NDArray[Any]:
+    """Each string's size in bytes, 0 for a null."""
+    sizes = np.diff(text_offsets(array))
+    return sizes * to_numpy(array.is_valid()) if array.null_count else sizes
+
+
+def first_bytes(array: Array) -> Bytes:
+    """Each string's first byte. An empty string gets 255, which UTF-8 never uses."""
+    text, offsets = text_bytes(array), text_offsets(array)
+    if not len(text):
+        return np.full(len(array), 255, np.uint8)
+    first: Bytes = text.take(offsets[:-1] - offsets[0], mode="clip")
+    first[lengths(array) == 0] = 255
+    return first
+
+
+def matches(array: Array, pattern: str) -> Flags:
+    """Where the regular expression is found. Not in a null."""
+    found = to_numpy(pc.match_substring_regex(array, pattern))
+    return found & to_numpy(array.is_valid()) if array.null_count else found
+
+
+def among(array: Array, strings: list[str]) -> Flags:
+    """Where the string is one of these lowercase ones, in any letter case."""
+    return to_numpy(pc.is_in(pc.ascii_lower(array), from_strings(strings).cast(array.type)))
 
 
 def text_offsets(array: Array) -> NDArray[Any]:
