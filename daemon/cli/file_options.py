@@ -1,0 +1,93 @@
+"""The flags of the commands that read edge files."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+import typer
+
+from rankd.storage.files.options import Decimal, Duplicates, ReadOptions
+
+_GRAPH, _LAYOUT = "What the rows mean", "How the file is laid out (guessed unless given)"
+
+
+def _flag(panel: str, flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
+def _read_options(
+    source: Annotated[
+        str | None, _flag(_GRAPH, "--source", "COLUMN", "The sources' column: a name, or a number from 1.")
+    ] = None,
+    target: Annotated[str | None, _flag(_GRAPH, "--target", "COLUMN", "The targets' column.")] = None,
+    weight: Annotated[str | None, _flag(_GRAPH, "--weight", "COLUMN", "The edge weights' column.")] = None,
+    unweighted: Annotated[bool, _flag(_GRAPH, "--unweighted", None, "Ignore the file's weights.")] = False,
+    undirected: Annotated[
+        bool | None,
+        _flag(
+            _GRAPH,
+            "--undirected/--directed",
+            None,
+            "Add each edge both ways. By default, if the file says so.",
+        ),
+    ] = None,
+    duplicates: Annotated[
+        Literal["last", "sum"],
+        _flag(
+            _GRAPH, "--duplicates", None, "Of a repeated edge, keep the last weight (the default) or the sum."
+        ),
+    ] = "last",
+    vertex_weights: Annotated[
+        str | None, _flag(_GRAPH, "--vertex-weights", "FILE", "Rows of a vertex and its weight.")
+    ] = None,
+    header: Annotated[
+        bool | None, _flag(_LAYOUT, "--header/--no-header", None, "Whether the first row names the columns.")
+    ] = None,
+    skip: Annotated[
+        int | None, _flag(_LAYOUT, "--skip", "N", "Lines to skip at the top, such as a title.")
+    ] = None,
+    separator: Annotated[
+        str | None, _flag(_LAYOUT, "--separator", "MARK", "tab, comma, semicolon, pipe, space or any mark.")
+    ] = None,
+    encoding: Annotated[str | None, _flag(_LAYOUT, "--encoding", "NAME", "Such as utf-8 or cp1251.")] = None,
+    comments: Annotated[
+        str | None, _flag(_LAYOUT, "--comments", "MARKS", "The marks that start a comment line, or none.")
+    ] = None,
+    no_quotes: Annotated[bool, _flag(_LAYOUT, "--no-quotes", None, "Quotes are part of the names.")] = False,
+    decimal: Annotated[
+        Literal["point", "comma"] | None, _flag(_LAYOUT, "--decimal", None, "The weights' decimal mark.")
+    ] = None,
+) -> ReadOptions:
+    return ReadOptions(
+        source=source,
+        target=target,
+        weight=weight,
+        unweighted=unweighted,
+        undirected=undirected,
+        duplicates=Duplicates(duplicates),
+        vertex_weights=vertex_weights,
+        header=header,
+        skip=skip,
+        separator=separator,
+        encoding=encoding,
+        comments=comments,
+        quotes=not no_quotes,
+        decimal=Decimal(decimal) if decimal else None,
+    )
+
+
+def reads_files(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reader's flags, gathered into its keyword parameter `options`."""
+    shared = inspect.signature(_read_options).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
+    parameters = [*own, *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
+
+    @functools.wraps(command)
+    def run(*connection: Any, **arguments: Any) -> None:
+        options = _read_options(**{name: arguments.pop(name) for name in shared})
+        command(*connection, options=options, **arguments)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run

@@ -1,0 +1,205 @@
+"""The commands that read edge files: `import`, `rank` and `inspect`."""
+
+import errno
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rankd.core.errors import InvalidInputError
+from rankd.core.rules import FULL_SOLVE_TOLERANCE, Settings
+from rankd.daemon.cli.file_options import reads_files
+from rankd.daemon.cli.options import (
+    Connection,
+    FormatOption,
+    OutputOption,
+    ThreadsOption,
+    client_command,
+    connect,
+    note,
+    progress,
+)
+from rankd.daemon.cli.printing import print_write
+from rankd.storage.files.options import ReadOptions
+
+if TYPE_CHECKING:
+    from rankd.daemon.oneshot import Ranked
+    from rankd.storage.files.reader import Reading
+
+_FILES_HELP = (
+    "Edge lists, CSV, Parquet or Matrix Market, compressed or not; folders of them; - for standard input."
+)
+Files = Annotated[list[str], typer.Argument(metavar="FILE...", help=_FILES_HELP)]
+
+# The reader needs the GIL for moments between its calls to Arrow. At Python's 5 ms it would mostly wait.
+_SWITCH_SECONDS = 2e-4
+_COMPILING_SECONDS = 3  # Loading cached kernels takes far less than this.
+
+
+@client_command
+@reads_files
+def import_command(
+    connection: Connection,
+    files: Files,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Replace the graph instead of adding to it.")
+    ] = False,
+    format: FormatOption = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Add the edges of files to the daemon's graph, as one change.
+
+    Examples:
+        rankd import edges.txt.gz
+        rankd import --replace payments.csv --source payer --target payee --weight amount --duplicates sum
+        cut -f 1,2 log.tsv | rankd import -
+    """
+    with connect(connection) as graph:
+        graph.status()  # A daemon that is not there should show before a long read, not after it.
+        reading = _read(files, options)
+        note(reading.summary)
+        with progress("Importing") as report:
+            result = graph.import_table(reading.table, replace, report)
+    print_write(result, format)
+
+
+@reads_files
+def rank_command(
+    files: Files,
+    top: Annotated[int | None, typer.Option(min=0, metavar="K", help="Only the best K vertices.")] = None,
+    output: OutputOption = None,
+    format: FormatOption = None,
+    damping: Annotated[float, typer.Option(metavar="C", help="Between 0 and 1.")] = Settings.damping,
+    tolerance: Annotated[
+        float, typer.Option(metavar="T", help="The largest relative error of a rank.")
+    ] = FULL_SOLVE_TOLERANCE,
+    default_weight: Annotated[
+        float, typer.Option(metavar="W", help="The weight of a vertex that --vertex-weights does not list.")
+    ] = Settings.default_weight,
+    ignore_loops: Annotated[bool, typer.Option("--ignore-loops", help="Self-loops carry no rank.")] = False,
+    threads: ThreadsOption = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Rank the vertices of files once, best first, with no daemon.
+
+    Examples:
+        rankd rank edges.txt --top 10
+        rankd rank links.csv.gz --undirected --output ranks.parquet
+        rankd rank edges.txt --vertex-weights seeds.tsv --default-weight 0
+    """
+    from rankd.storage.files.output import RANK_COLUMNS, Format, choose_format, rank_columns, write_rows
+
+    settings = Settings(damping, tolerance, default_weight, ignore_loops)
+    chosen = choose_format(Format(format) if format else None, output)
+    _check_output(output, [*files, options.vertex_weights])
+    ranked = _rank(files, options, settings, threads)
+
+    from rankd.daemon.oneshot import records
+    from rankd.storage.files.order import best_first
+
+    tables = records(ranked, best_first(ranked.names, ranked.ranks, top))
+    write_rows(RANK_COLUMNS, map(rank_columns, tables), chosen, output)
+
+
+@client_command
+@reads_files
+def inspect_command(
+    connection: Connection,
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[FILE...]", help="Edge files. With none, the daemon's graph."),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Also draw it, as PNG, SVG or PDF. Needs rankd\\[plot]."),
+    ] = None,
+    top: Annotated[int, typer.Option(min=0, metavar="K", help="List the K largest components.")] = 5,
+    format: FormatOption = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Show a graph's partition: its SCCs, CACs and levels.
+
+    Examples:
+        rankd inspect edges.txt
+        rankd inspect edges.txt --plot structure.png
+        rankd inspect
+    """
+    from rankd.daemon.cli import structure
+
+    if plot:
+        from rankd.daemon.cli.plot import check_drawable, draw
+
+        check_drawable(plot)
+        _check_output(plot, files or [])
+    if files:
+        found = structure.of_ranked(_rank(files, options, Settings(), None))
+    elif options != ReadOptions():
+        raise InvalidInputError("the flags that say how to read a file need a FILE")
+    else:
+        with connect(connection) as graph, progress("Fetching"):
+            found = structure.of_snapshot(graph) if plot else structure.of_export(graph)
+    structure.print_structure(found, top, format)
+    if plot:
+        draw(found, plot)
+
+
+def _check_output(path: Path | None, inputs: list[str | None] | list[str]) -> None:
+    """Fail before the work, rather than after it."""
+    if path is None or str(path) == "-":
+        return
+    if not path.parent.is_dir():
+        raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), str(path.parent))
+    if path.is_file() and any(name and os.path.exists(name) and path.samefile(name) for name in inputs):
+        raise InvalidInputError(f"{path}: is an input too, and would be overwritten")
+
+
+def _read(files: list[str], options: ReadOptions) -> "Reading":
+    from rankd.storage.files.reader import read_edges
+
+    with progress("Reading"):
+        return read_edges(files, options)
+
+
+def _rank(files: list[str], options: ReadOptions, settings: Settings, threads: int | None) -> "Ranked":
+    with _kernels_loading():
+        reading = _read(files, options)
+
+    from rankd.daemon.oneshot import rank_edges
+
+    with progress("Ranking"):
+        ranked = rank_edges(reading.table, settings, threads)
+    edges = len(ranked.graph.targets)
+    note(f"{reading.summary}; {edges:,} distinct {'edge' if edges == 1 else 'edges'}")
+    return ranked
+
+
+@contextmanager
+def _kernels_loading() -> Iterator[None]:
+    """Import Numba and load the kernels while the block runs. That is Python's work; reading is Arrow's."""
+    import numpy  # noqa: F401 - Both threads need it, and its import is circular.
+
+    def load() -> None:
+        with suppress(Exception):  # The real solve will meet the same fault, and report it.
+            from rankd.daemon.oneshot import load_kernels
+
+            load_kernels()
+
+    loader, interval = threading.Thread(target=load), sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_SECONDS)
+    loader.start()
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval)
+    loader.join(_COMPILING_SECONDS)
+    if loader.is_alive():
+        note("Compiling the solver, which only the first run does")
+        loader.join()

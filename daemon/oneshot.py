@@ -1,0 +1,78 @@
+"""Internal: ranks of an edge table in this process, with no daemon and no store."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rankd.core.arrays import Csr, EdgeTable, Floats, Names, Offsets, RankTable
+from rankd.core.csr import from_edges, without_loops
+from rankd.core.rules import EPSILON, Settings
+from rankd.core.solve.components import Partition, find_partition
+from rankd.core.solve.residual import true_residual
+from rankd.core.solve.solver import full_solve
+
+_BATCH_ROWS = 1 << 16
+
+
+class Ranked(NamedTuple):
+    names: Names
+    graph: Csr  # With its loops, even where they do not count.
+    partition: Partition
+    ranks: Floats
+    error_bounds: Floats
+
+
+def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None) -> Ranked:
+    """Solve to `settings.tolerance`."""
+    graph = from_edges(table.names.size, table.sources, table.targets, table.weights)
+    weights = np.full(graph.vertices, float(settings.default_weight))
+    weights[table.weighted_vertices] = table.vertex_weights
+    counted = without_loops(graph) if settings.ignore_loops else graph
+    partition = find_partition(counted)
+    damping = settings.damping
+    ranks = full_solve(
+        counted, weights, damping, settings.tolerance, partition=partition, threads=threads
+    ).ranks
+    residual = true_residual(counted, weights, damping, ranks)
+    return Ranked(table.names, graph, partition, ranks, error_bounds(residual, weights, damping, ranks))
+
+
+def error_bounds(residual: Floats, weights: Floats, damping: float, ranks: Floats) -> Floats:
+    """How far each rank can be from the exact one, by the better of two proofs.
+
+    A residual within `share` of every weight puts every rank within `share` of the exact one. And the errors
+    add up to at most the residuals' sum over `1 - damping`.
+    """
+    at_most = np.abs(residual) + 4 * EPSILON * ranks  # The residual has been rounded too.
+    bounds = np.full(len(ranks), at_most.sum() / (1 - damping))
+    if len(ranks) and weights.min() > 0 and (share := (at_most / weights).max()) < 1:
+        np.minimum(bounds, ranks * (share / (1 - share)), out=bounds)
+    return bounds
+
+
+def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
+    """The records of these vertices, in order, a batch at a time."""
+    from rankd.storage.files.order import take_names
+
+    total, partition = ranked.ranks.sum() or 1.0, ranked.partition
+    for first in range(0, len(vertices), _BATCH_ROWS):
+        batch = vertices[first : first + _BATCH_ROWS]
+        rank, component = ranked.ranks[batch], partition.component[batch]
+        yield RankTable(
+            names=take_names(ranked.names, batch),
+            rank=rank,
+            normalized=rank / total,
+            error_bound=ranked.error_bounds[batch],
+            level=partition.level[component],
+            component=component,
+            cyclic=partition.cyclic[component],
+            component_size=partition.size[component],
+        )
+
+
+def load_kernels() -> None:
+    """Rank a tiny graph, so that the kernels are loaded, or compiled, before the real one is ready."""
+    sources, targets = np.array([[0, 1, 2, 2], [1, 2, 0, 3]], np.uint32)
+    names = Names.pack([b"a", b"b", b"c", b"d"])
+    rank_edges(EdgeTable(names, sources, targets, np.empty(0), sources[:0], np.empty(0)), Settings(), 1)
