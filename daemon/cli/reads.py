@@ -80,7 +80,7 @@ class TopCommand(typer.core.TyperCommand):
         for word in args:
             if spelled[-2:-1] == ["--from"] and not word.startswith("-"):
                 spelled.append("--from")
-            spelled.append(word)
+            spelled += word.split("=", 1) if word.startswith("--from=") else [word]
         return super().parse_args(ctx, spelled)
 
 

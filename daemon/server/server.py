@@ -52,9 +52,13 @@ class Server:
         self._set_health(health_pb2.HealthCheckResponse.NOT_SERVING)
         self._add_services()
         if self.metrics:
-            self.metrics.gauge("open_streams", "Streams that are open.", lambda: dispatcher.open_streams)
+            self.metrics.gauge("open_streams", "Streams that are open.", lambda: self.open_streams)
         self.addresses = [listen(self._grpc, address, credentials) for address in addresses]
         self._grpc.start()
+
+    @property
+    def open_streams(self) -> int:
+        return self._dispatcher.open_streams
 
     def serve(self, engine: "Engine") -> None:
         from rankd.daemon.server.service import Service  # Brings in Numba, which binding must not wait for.

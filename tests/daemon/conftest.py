@@ -1,12 +1,11 @@
 import os
 from typing import NamedTuple
 
-import grpc
 import pytest
 
 from rankd.daemon.cli import run
 from rankd.protos.rankd_pb2_grpc import RankServiceStub
-from tests.daemon.daemons import LocalDaemon, environment
+from tests.daemon.daemons import LocalDaemon, environment, open_channel
 
 
 class Outcome(NamedTuple):
@@ -41,7 +40,7 @@ def client(daemon):
 
 @pytest.fixture
 def channel(address):
-    with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as opened:
+    with open_channel(address) as opened:
         yield opened
 
 

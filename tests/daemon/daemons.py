@@ -8,8 +8,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import grpc
+import pytest
 
 from rankd.daemon.addresses import parse_address
 from rankd.daemon.client import Client
@@ -45,16 +49,31 @@ def dead_address():
         yield f"127.0.0.1:{reserved.getsockname()[1]}"
 
 
+def open_channel(address):
+    return grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
+
+
+def refusal(call, *arguments, **options):
+    """The status code and the message with which a call of the generated stub fails."""
+    with pytest.raises(grpc.RpcError) as caught:
+        reply = call(*arguments, **options)
+        if isinstance(reply, Iterator):
+            list(reply)
+    return caught.value.code(), caught.value.details()
+
+
 class LocalDaemon:
     """An engine and its gRPC server in this process. `settings` are those of a new store."""
 
-    def __init__(self, folder, listen=FREE_PORT, limits=None, access=None, metrics=None, **settings):
+    def __init__(
+        self, folder, listen=FREE_PORT, limits=None, access=None, metrics=None, on_batch=None, **settings
+    ):
         from rankd.daemon.engine import Engine
 
         limits = limits or Limits()
         self.server = Server([parse_address(listen)], limits, access or Access(), metrics)
         self.address = str(self.server.addresses[0])
-        on_batch = self.server.metrics.observe_batch if metrics else None
+        on_batch = self.server.metrics.observe_batch if metrics else on_batch
         self.engine = Engine.open(Path(folder), settings, limits=limits, on_batch=on_batch)
         self.server.serve(self.engine)
 
