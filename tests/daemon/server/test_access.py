@@ -89,9 +89,9 @@ def test_mutual_tls_admits_only_certificates_of_its_authority(tmp_path, authorit
     access = Access(**authority.issue("server"), tls_client_ca=authority.certificate)
     with LocalDaemon(tmp_path / "store", access=access) as daemon:
         for identity in {}, Authority(tmp_path, "other").issue("stranger"):
-            with daemon.client(tls_ca=authority.certificate, **identity) as client:
-                with pytest.raises(UnavailableError, match="TLS"):
-                    client.add_edges([("a", "b")])
+            stranger = daemon.client(tls_ca=authority.certificate, **identity)
+            with stranger, pytest.raises(UnavailableError, match="TLS"):
+                stranger.add_edges([("a", "b")])
         with daemon.client(tls_ca=authority.certificate, **authority.issue("friend")) as client:
             assert client.add_edges([("a", "b")]).edges_added == 1
 

@@ -18,10 +18,10 @@ from tests.daemon.examples import edge_messages, path_table, state_of
 
 @contextmanager
 def limited(folder, on_batch=None, **limits):
-    with LocalDaemon(folder / "store", limits=Limits(**limits), on_batch=on_batch) as daemon:
-        with daemon.client() as client:
-            client.add_edges([("a", "b")])
-            yield daemon, client
+    daemon = LocalDaemon(folder / "store", limits=Limits(**limits), on_batch=on_batch)
+    with daemon, daemon.client() as client:
+        client.add_edges([("a", "b")])
+        yield daemon, client
 
 
 @pytest.mark.parametrize(
