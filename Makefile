@@ -30,6 +30,7 @@ check-protos: build/protos
 	done
 	$(BIN)/buf lint
 	$(BIN)/buf format --diff --exit-code
+	$(BIN)/buf breaking --against tests/protos/format-1.binpb
 
 build/protos: protos/rankd.proto $(VENV)/.installed-lint
 	rm -rf $@ && mkdir -p $@

@@ -5,13 +5,14 @@ from typing import Annotated
 
 import typer
 
-from rankd.daemon.cli import explain, reads, serve, stores, watch, writes
+from rankd.daemon.cli import explain, files, reads, serve, stores, watch, writes
 
 app = typer.Typer(add_completion=False, rich_markup_mode="rich", pretty_exceptions_enable=False)
 
 _PANELS: dict[str, dict[str, Callable[..., None]]] = {
-    "Run": {"serve": serve.serve},
+    "Run": {"serve": serve.serve, "rank": files.rank_command, "inspect": files.inspect_command},
     "Change the graph": {
+        "import": files.import_command,
         "add": writes.add,
         "remove": writes.remove,
         "set-weight": writes.set_weight,

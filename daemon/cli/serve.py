@@ -24,8 +24,8 @@ def _setting(metavar: str, text: str, default: float) -> Any:
     return _option(_SETTINGS, metavar, text, show_default=f"{default:g}")
 
 
-def _file(text: str) -> Any:
-    return _option(_ACCESS, "FILE", text)
+def _file(text: str, envvar: str | None = None) -> Any:
+    return _option(_ACCESS, "FILE", text, envvar=envvar)
 
 
 def _limit(text: str) -> Any:
@@ -57,8 +57,12 @@ def serve(
     tls_cert: Annotated[Path | None, _file("Serve TLS with this PEM certificate chain.")] = None,
     tls_key: Annotated[Path | None, _file("The certificate's private key.")] = None,
     tls_client_ca: Annotated[Path | None, _file("Require client certificates from this authority.")] = None,
-    token_file: Annotated[Path | None, _file("Read-write tokens, one a line. Or set RANKD_TOKEN.")] = None,
-    read_token_file: Annotated[Path | None, _file("Read-only tokens. Or set RANKD_READ_TOKEN.")] = None,
+    token_file: Annotated[
+        Path | None, _file("Read-write tokens, one a line. Or set RANKD_TOKEN.", "RANKD_TOKEN_FILE")
+    ] = None,
+    read_token_file: Annotated[
+        Path | None, _file("Read-only tokens. Or set RANKD_READ_TOKEN.", "RANKD_READ_TOKEN_FILE")
+    ] = None,
     insecure: Annotated[
         bool, _option(_ACCESS, None, "Listen beyond loopback without TLS or authentication.", "--insecure")
     ] = False,
@@ -72,7 +76,7 @@ def serve(
     ] = "info",
     max_message_bytes: Annotated[int, _limit("Bytes in one request.")] = Limits.max_message_bytes,
     max_edges_per_call: Annotated[int, _limit("Items in one write.")] = Limits.max_edges_per_call,
-    max_k: Annotated[int, _limit("Vertices in one read.")] = Limits.max_k,
+    max_k: Annotated[int, _limit("Vertices in a top k or a watch.")] = Limits.max_k,
     max_queued_writes: Annotated[int, _limit("Writes that wait.")] = Limits.max_queued_writes,
     max_open_streams: Annotated[int, _limit("Streams at one time.")] = Limits.max_open_streams,
     max_upload_bytes: Annotated[int, _limit("Bytes in uploads under way.")] = Limits.max_upload_bytes,

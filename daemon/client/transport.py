@@ -126,7 +126,7 @@ class Transport:
             return DeadlineExceededError(f"the daemon at {self.address} did not answer before the deadline")
         if sizes := _TOO_LARGE.search(details):
             return errors.LimitExceededError(
-                f"a message of {int(sizes[1]):,} bytes is over max_message_bytes ({int(sizes[2]):,}): "
+                f"max_message_bytes: the call has {sizes[1]} bytes, over the limit of {sizes[2]}; "
                 "send smaller calls, or use an import, which is atomic at any size"
             )
         return _BY_CODE.get(code, errors.RankdError)(f"{self.address} answered {code.name}: {details}")

@@ -130,7 +130,7 @@ class Dispatcher:
         with self._streams_lock:
             if self.open_streams >= self._max_open_streams:
                 raise errors.LimitExceededError(
-                    f"the daemon is at max_open_streams ({self._max_open_streams:,})"
+                    f"max_open_streams: the daemon is at its limit of {self._max_open_streams}"
                 )
             self.open_streams += 1
         try:

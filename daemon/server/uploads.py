@@ -50,7 +50,7 @@ class UploadBudget:
             with self._lock:
                 if self._held + size > self._limit:
                     raise LimitExceededError(
-                        f"the uploads under way are over max_upload_bytes ({self._limit:,})"
+                        f"max_upload_bytes: the uploads under way are over the limit of {self._limit}"
                     )
                 self._held += size
             charged += size
@@ -147,9 +147,13 @@ class EdgeUpload:
                     f"columns.{field}: name {numbers.max()} is not among the {names} sent"
                 )
         if names > self._limits.max_vertices:
-            raise LimitExceededError(f"the import is over max_vertices ({self._limits.max_vertices:,})")
+            raise LimitExceededError(
+                f"max_vertices: the import has more names than the limit of {self._limits.max_vertices}"
+            )
         if edges > self._limits.max_edges:
-            raise LimitExceededError(f"the import is over max_edges ({self._limits.max_edges:,})")
+            raise LimitExceededError(
+                f"max_edges: the import has more rows than the limit of {self._limits.max_edges}"
+            )
 
         # Once any edge has a weight, every edge needs one.
         weighed = len(self._weights) // FLOAT64.itemsize + len(weights)
