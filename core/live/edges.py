@@ -1,0 +1,232 @@
+"""The mutable graph: sorted rows of neighbours, both ways, in one pool with room to grow.
+
+A row that is full moves to the end of the pool, and a pool that is full is packed into a new one, so an
+insertion costs a binary search and a shift within its two rows, amortized.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rankd.core.arrays import Csr, Floats, Ids, Offsets, Records
+from rankd.core.jit import kernel
+from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.memory import move
+
+OUT, IN = 0, 1
+
+ROW = np.dtype([("start", "i8"), ("degree", "i4"), ("capacity", "i4")], align=True)
+
+# The free share of a new pool. It is not touched until it is used, so it takes no memory before.
+POOL_SLACK = 0.25
+MIN_POOL_SLACK = 1024
+
+
+class Edges(NamedTuple):
+    """`row[OUT, u]` locates the targets of `u` in `ends`, and `row[IN, u]` its sources, each ascending.
+
+    `weights` parallels `ends`, or is empty when every edge weighs 1. A self-loop is in no row: `loop` holds
+    its weight, or 0. The pool is free from `used[0]` on.
+    """
+
+    row: Records
+    ends: Ids
+    weights: Floats
+    loop: Floats
+    used: Offsets
+
+
+def from_csr(graph: Csr, capacity: int) -> Edges:
+    """The graph, with rows for `capacity` vertices."""
+    row, loop = np.zeros((2, capacity), ROW), np.zeros(capacity)
+    _count_degrees(graph, row, loop)
+    edges = _with_pool(row, loop, len(graph.weights) > 0, 0)
+    _fill(graph, edges)
+    return edges
+
+
+def repacked(edges: Edges, capacity: int, weighted: bool, room: int) -> Edges:
+    """The same graph without gaps, with rows for `capacity` vertices and at least `room` free places."""
+    row, loop, kept = np.zeros((2, capacity), ROW), np.zeros(capacity), len(edges.loop)
+    row[:, :kept], loop[:kept] = edges.row, edges.loop
+    packed = _with_pool(row, loop, weighted, room)
+    _copy_rows(edges, packed)
+    return packed
+
+
+def to_csr(edges: Edges, first: int, last: int, loops: bool) -> Csr:
+    """A copy of the out-edges of the vertices from `first` up to `last`."""
+    size = int(edges.row["degree"][OUT, first:last].sum())
+    size += int(np.count_nonzero(edges.loop[first:last])) if loops else 0
+    weights = np.empty(size if len(edges.weights) else 0)
+    graph = Csr(np.zeros(last - first + 1, np.int64), np.empty(size, np.uint32), weights)
+    _export(edges, first, loops, graph)
+    return graph
+
+
+def _with_pool(row: Records, loop: Floats, weighted: bool, room: int) -> Edges:
+    used = _lay_out(row)
+    size = used + room + max(int(used * POOL_SLACK), MIN_POOL_SLACK)
+    return Edges(row, np.empty(size, np.uint32), np.empty(size if weighted else 0), loop, np.array([used]))
+
+
+@inlined
+def span(edges: Edges, side: int, u: int) -> range:
+    """The places in the pool of one row of `u`. Unsigned, so that indexing needs no test for negatives."""
+    row = edges.row[side, u]
+    return range(np.uint64(row.start), np.uint64(row.start + row.degree))
+
+
+@inlined
+def weight_at(edges: Edges, e: int) -> float:
+    return edges.weights[e] if len(edges.weights) else 1.0
+
+
+@inlined
+def _place_of(edges: Edges, side: int, u: int, v: int) -> int:
+    """Where `v` stands in a row of `u`, or would."""
+    low, count = edges.row[side, u].start, edges.row[side, u].degree
+    while count > 0:
+        half = count >> 1
+        low += (count - half) * (edges.ends[np.uint64(low + half)] < v)
+        count = half
+    return int(low)
+
+
+@subroutine
+def weight_of(edges: Edges, u: int, v: int) -> float:
+    """The weight of `u → v`, or 0 with no such edge."""
+    if u == v:
+        return float(edges.loop[u])
+    row, e = edges.row[OUT, u], _place_of(edges, OUT, u, v)
+    return weight_at(edges, e) if e < row.start + row.degree and edges.ends[e] == v else 0.0
+
+
+@inlined
+def _grown(degree: int) -> int:
+    return degree + degree // 2 + 2
+
+
+@inlined
+def room_to_insert(edges: Edges, u: int, v: int) -> int:
+    """The most free places that inserting `u → v` takes."""
+    return _grown(edges.row[OUT, u].degree) + _grown(edges.row[IN, v].degree)
+
+
+@subroutine
+def set_edge(edges: Edges, u: int, v: int, old: float, new: float) -> None:
+    """Change the weight of `u → v`, where 0 is no edge. An insertion needs `room_to_insert`."""
+    if u == v:
+        edges.loop[u] = new
+        return
+    weighted = len(edges.weights) > 0
+    for side in range(2):
+        here, there = (u, v) if side == OUT else (v, u)
+        row = edges.row[side, here]
+        if old == 0 and row.degree == row.capacity:
+            _shift(edges, row.start, edges.used[0], row.degree)
+            row.start, row.capacity = edges.used[0], _grown(row.degree)
+            edges.used[0] += row.capacity
+        e = _place_of(edges, side, here, there)
+        behind = row.start + row.degree - e
+        if new == 0:
+            _shift(edges, e + 1, e, behind - 1)
+            row.degree -= 1
+            continue
+        if old == 0:
+            _shift(edges, e, e + 1, behind)
+            row.degree += 1
+            edges.ends[e] = there
+        if weighted:
+            edges.weights[e] = new
+
+
+@inlined
+def _shift(edges: Edges, source: int, target: int, count: int) -> None:
+    move(edges.ends, source, target, count)
+    if len(edges.weights):
+        move(edges.weights, source, target, count)
+
+
+@kernel
+def look_up(edges: Edges, sources: Ids, targets: Ids, weights: Floats) -> None:
+    """The weight of each pair, or 0 where there is no such edge or vertex."""
+    for i in range(len(sources)):
+        known = max(sources[i], targets[i]) < len(edges.loop)
+        weights[i] = weight_of(edges, sources[i], targets[i]) if known else 0.0
+
+
+@kernel
+def _count_degrees(graph: Csr, row: Records, loop: Floats) -> None:
+    for u in range(len(graph.offsets) - 1):
+        for e in range(graph.offsets[u], graph.offsets[u + 1]):
+            v = graph.targets[e]
+            if v == u:
+                loop[u] = graph.weights[e] if len(graph.weights) else 1.0
+            else:
+                row[IN, v].degree += 1
+        row[OUT, u].degree = graph.offsets[u + 1] - graph.offsets[u] - (loop[u] > 0)
+
+
+@kernel
+def _lay_out(row: Records) -> int:
+    """Give each row its place, and an eighth to spare so that a hub's next edge does not move it."""
+    used = 0
+    for side in range(2):
+        for here in row[side]:
+            here.start, here.capacity = used, here.degree + here.degree // 8
+            used += here.capacity
+    return used
+
+
+@kernel
+def _fill(graph: Csr, edges: Edges) -> None:
+    for row in edges.row[IN]:
+        row.degree = 0
+    for u in range(len(graph.offsets) - 1):
+        forward = edges.row[OUT, u].start
+        for e in range(graph.offsets[u], graph.offsets[u + 1]):
+            v = graph.targets[e]
+            if v == u:
+                continue
+            row = edges.row[IN, v]
+            backward = row.start + row.degree
+            edges.ends[forward], edges.ends[backward] = v, u
+            if len(edges.weights):
+                edges.weights[forward] = edges.weights[backward] = graph.weights[e]
+            forward += 1
+            row.degree += 1
+
+
+@kernel
+def _copy_rows(old: Edges, new: Edges) -> None:
+    for side in range(2):
+        for u in range(len(old.loop)):
+            place = new.row[side, u].start
+            for e in span(old, side, u):
+                new.ends[place] = old.ends[e]
+                if len(new.weights):
+                    new.weights[place] = weight_at(old, e)
+                place += 1
+
+
+@kernel
+def _export(edges: Edges, first: int, loops: bool, graph: Csr) -> None:
+    place, weighted = 0, len(graph.weights) > 0
+    for u in range(first, first + len(graph.offsets) - 1):
+        looped = loops and edges.loop[u] > 0
+        loop_place = place
+        for e in span(edges, OUT, u):
+            v = edges.ends[e]
+            after_loop = looped and v > u
+            graph.targets[place + after_loop] = v
+            if weighted:
+                graph.weights[place + after_loop] = edges.weights[e]
+            loop_place += v < u
+            place += 1
+        if looped:
+            graph.targets[loop_place] = u
+            if weighted:
+                graph.weights[loop_place] = edges.loop[u]
+            place += 1
+        graph.offsets[u - first + 1] = place

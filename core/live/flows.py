@@ -1,0 +1,122 @@
+"""Turns edits into changes of residual. No rank moves here, so those upstream stay bit for bit.
+
+An edit changes the share of every edge in its row. So a row is *opened* at its first edit, which freezes the
+shares that its targets hold, and *closed* at the end of the batch, which sends them the difference once.
+"""
+
+from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.edges import OUT, Edges, span, weight_at
+from rankd.core.live.ranks import (
+    Ranks,
+    charge_rounding,
+    drift_allowance,
+    enqueue,
+    lent_by,
+    note_change,
+    shares_of,
+    sum_out_weight,
+)
+
+
+@inlined
+def open_row(ranks: Ranks, u: int) -> int:
+    """The place of `u` among the open rows. While it is there, `u` lends none of its budget."""
+    vertex, ledger = ranks.vertex[u], ranks.ledger[0]
+    if vertex.opened == 0:
+        row = ranks.open_rows[ledger.opened]
+        row.rank, row.budget = shares_of(ranks, u)
+        row.rounded = False
+        vertex.budget += lent_by(ranks, u)
+        ranks.open_vertices[ledger.opened] = u
+        ledger.opened += 1
+        vertex.opened = ledger.opened
+    return int(vertex.opened - 1)
+
+
+@inlined
+def _send(ranks: Ranks, v: int, rank: float, budget: float) -> None:
+    ranks.cell[v].residual += rank
+    ranks.vertex[v].budget += budget
+    # A share is a quotient and a product away from exact, and was so again when it was first sent.
+    budget_error = ranks.ledger[0].threshold * (4 * abs(budget) + abs(ranks.vertex[v].budget))
+    charge_rounding(ranks, 4 * abs(rank) + abs(ranks.cell[v].residual) + budget_error)
+    enqueue(ranks, v)
+
+
+@subroutine
+def _send_to_row(edges: Edges, ranks: Ranks, u: int, rank: float, budget: float) -> None:
+    if edges.loop[u] > 0 and ranks.ledger[0].loops_count:
+        _send(ranks, u, rank * edges.loop[u], budget * edges.loop[u])
+    for e in span(edges, OUT, u):
+        _send(ranks, edges.ends[e], rank * weight_at(edges, e), budget * weight_at(edges, e))
+    ranks.ledger[0].scanned += edges.row[OUT, u].degree
+
+
+@subroutine
+def follow_weight(edges: Edges, ranks: Ranks, u: int, v: int, old: float, new: float) -> None:
+    """Follow the weight of `u → v` from `old` to `new`, where 0 is no edge, before `edges` shows it."""
+    ledger, vertex, row = ranks.ledger[0], ranks.vertex[u], ranks.open_rows[open_row(ranks, u)]
+    ledger.heaviest_edge = max(ledger.heaviest_edge, new)
+    if u == v and not ledger.loops_count:
+        return
+    if row.budget * new > ranks.weight[u] or row.rank * new > 2 * vertex.rank:
+        # At the frozen share this edge would carry more than `u` has, only for that to cancel on closing.
+        _send_to_row(edges, ranks, u, -row.rank, -row.budget)
+        charge_rounding(ranks, 4 * vertex.rank)
+        row.rank = row.budget = 0.0
+    _send(ranks, v, row.rank * (new - old), row.budget * (new - old))
+    # The running out-weight serves only while it stays exact, as it does for whole numbers.
+    vertex.out_weight += new - old
+    row.rounded |= u == v
+    if len(edges.weights):
+        row.rounded |= new % 1 + old % 1 + vertex.out_weight % 1 != 0 or max(vertex.out_weight, old) > 2.0**52
+
+
+@subroutine
+def close_rows(edges: Edges, ranks: Ranks) -> None:
+    """Bring the targets of every open row up to its present shares. `open_vertices` keeps the list."""
+    ledger = ranks.ledger[0]
+    for i in range(ledger.opened):
+        u, row = ranks.open_vertices[i], ranks.open_rows[i]
+        vertex, degree = ranks.vertex[u], edges.row[OUT, u].degree
+        # One edge more or less at a huge hub moves no other target noticeably. That goes to the drift, if its
+        # part of the rebuild that the drift leads to costs less than reading the row.
+        rank, budget = shares_of(ranks, u)
+        shift = ledger.heaviest_edge * (abs(rank - row.rank) + ledger.tolerance * abs(budget - row.budget))
+        affordable = drift_allowance(ranks) * degree / (ledger.edges + ledger.vertices + 1)
+        if shift < affordable and not row.rounded and not ledger.weightless:
+            ledger.drift += shift
+        else:
+            sum_out_weight(edges, ranks, u)
+            rank, budget = shares_of(ranks, u)
+            _send_to_row(edges, ranks, u, rank - row.rank, budget - row.budget)
+        charge_rounding(ranks, 4 * vertex.rank)
+        _send(ranks, u, 0.0, -lent_by(ranks, u))
+        vertex.opened = 0
+
+
+@subroutine
+def set_vertex_weight(ranks: Ranks, v: int, weight: float) -> None:
+    """Set the weight of a vertex that is alive."""
+    ledger, change = ranks.ledger[0], weight - ranks.weight[v]
+    if ranks.vertex[v].out_weight > 0:
+        open_row(ranks, v)
+    ledger.weightless += int(weight == 0) - int(ranks.weight[v] == 0)
+    if weight > 0:
+        ledger.lightest_vertex = min(ledger.lightest_vertex, weight)
+    ledger.total_weight += change
+    ranks.weight[v] = weight
+    _send(ranks, v, change, change)
+    note_change(ranks, v)
+
+
+@subroutine
+def set_alive(ranks: Ranks, v: int, alive: bool) -> None:
+    """Bring a vertex without edges to life at the default weight, or end it."""
+    ledger, vertex = ranks.ledger[0], ranks.vertex[v]
+    set_vertex_weight(ranks, v, ledger.default_weight if alive else 0.0)
+    step = 1 if alive else -1
+    ledger.vertices += step
+    ledger.weightless += step  # Each vertex comes and goes at weight 0.
+    vertex.alive, vertex.rank, vertex.out_weight = alive, 0.0, 0.0
+    vertex.budget = ranks.cell[v].residual = ranks.weight[v]

@@ -1,0 +1,346 @@
+"""The live graph: drives the kernels, finds them room, and chooses between local work and fallbacks."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Records
+from rankd.core.csr import check_csr, without_loops
+from rankd.core.errors import DamagedDataError, InvalidInputError
+from rankd.core.live import batch, checks, edges, pieces, ranks, region, upkeep
+from rankd.core.live.edits import Applied, Work
+from rankd.core.live.personalized import Walk
+from rankd.core.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
+from rankd.core.solve.components import Partition, find_partition
+from rankd.core.solve.solver import solve
+
+
+class Policy(NamedTuple):
+    """When a batch leaves the local path. Costs are in edges read; a size is vertices plus edges."""
+
+    # The partition is found afresh after this much upkeep: about a third of what finding it costs.
+    upkeep_per_size: float = 0.25
+    least_upkeep: int = 20_000
+    # A batch whose edits would use that up at this much each does not start on it.
+    upkeep_per_edit: int = 200
+    # The push looks up after this much, when a solve's fixed costs have become small beside it.
+    first_push: int = 400_000
+    # It gives way to a solve of all that lies below once it has cost this many times the size of that.
+    push_per_size: float = 8.0
+    # Spare ids, as a share of those in use and at the least.
+    spare_share: float = 0.25
+    least_spare: int = 1024
+
+
+class Summary(NamedTuple):
+    vertices: int
+    edges: int
+    sccs: int
+    cacs: int
+    single_vertex_cacs: int
+    levels: int
+
+
+class ErrorBound(NamedTuple):
+    """A rank `x` is within `relative * x + absolute` of the exact one."""
+
+    relative: float
+    absolute: float
+
+
+class LiveGraph:
+    """A graph over the ids below `slots`, with its exact partition and ranks within the tolerance.
+
+    An id that is not alive has no edges, weight 0, rank 0 and component NONE. One thread may write, or any
+    number may read. The array properties are strided views of the live state: fetch them anew after each
+    `apply`.
+    """
+
+    policy = Policy()
+    _pieces: pieces.Pieces
+
+    def __init__(self, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int | None):
+        """Only a start: use `solve` or `resume`."""
+        self.settings, self.work, self._threads = settings, Work(), threads
+        self._outcome = np.zeros(6, np.int64)
+        n = graph.vertices
+        self._edges = edges.from_csr(graph, self._capacity_for(n))
+        self._ranks = ranks.allocate(self._capacity_for(n), settings)
+        self._ledger = self._ranks.ledger[0]
+        self._ledger["slots"], self._ranks.weight[:n], self._ranks.vertex["alive"][:n] = n, weights, alive
+        ranks.rebuild_totals(self._edges, self._ranks)
+
+    @classmethod
+    def solve(
+        cls, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int | None = None
+    ) -> Self:
+        """Find the partition, and solve to the tolerance of a full solve."""
+        self = cls(graph, weights, alive, settings, threads)
+        partition = self._find_partition(graph)
+        ledger, tighter = self._ledger, settings.full_solve_tolerance
+        relative = min(tighter, ledger["threshold"] * (1 - ranks.LENT_SHARE))  # No budget is smaller.
+        limits = relative * self.weights + ledger["floor"] * tighter / settings.tolerance
+        counted = without_loops(graph) if settings.ignore_loops else graph
+        solution = solve(
+            counted, self.weights, settings.damping, _positive(limits), partition=partition, threads=threads
+        )
+        self.ranks[:] = solution.ranks
+        self._rebuild_residuals()
+        summary = self.summary
+        self.work = Work(summary.sccs + summary.cacs, summary.vertices, solution.edges_scanned)
+        return self
+
+    @classmethod
+    def resume(
+        cls,
+        graph: Csr,
+        weights: Floats,
+        alive: Flags,
+        settings: Settings,
+        ranks: Floats,
+        component: Ids | None = None,
+        level: Ids | None = None,
+        cyclic: Flags | None = None,
+        threads: int | None = None,
+    ) -> Self:
+        """Go on from saved ranks, and from a saved partition if there is one, with no solve.
+
+        Raises DamagedDataError unless the true residual proves the tolerance.
+        """
+        checks.check_vertices(graph, weights, alive, ranks)
+        self = cls(graph, weights, alive, settings, threads)
+        if component is None or level is None or cyclic is None:
+            self._find_partition(graph)
+        else:
+            checks.check_membership(alive, component)
+            self._pieces = upkeep.adopt(self._edges, component, level, cyclic)
+        self.ranks[:] = ranks
+        self._rebuild_residuals()
+        cell, budget = self._ranks.cell[: self.slots], self._ranks.vertex["budget"][: self.slots]
+        checks.check_promise(cell["residual"], budget, weights, alive, ranks, settings)
+        # What had drifted before the save is now in the residuals, and still counts.
+        excess = np.maximum(np.abs(cell["residual"]) - cell["limit"] - ROUNDING_ALLOWANCE / 2 * ranks, 0)
+        self._ledger["drift"] = excess.sum() if self._ledger["weightless"] else excess.max(initial=0)
+        return self
+
+    def apply(self, edits: Records, calls: int = 1) -> Applied:
+        """Make the edits in order, then bring the partition and the ranks up to date once.
+
+        If this raises, the graph is unusable.
+        """
+        counts, size = np.zeros((calls, batch.COUNTS), np.int64), self._size
+        budget = max(int(size * self.policy.upkeep_per_size), self.policy.least_upkeep)
+        if len(edits) * self.policy.upkeep_per_edit > budget:
+            budget = -1
+        stop, done, need = batch.edit(self._edges, self._pieces, self._ranks, edits, 0, counts, budget)
+        while stop not in (batch.DONE, batch.REBUILD_PARTITION):
+            self._make_room(stop, need)
+            stop, done, need = batch.edit(self._edges, self._pieces, self._ranks, edits, done, counts, budget)
+
+        rebuilt = stop == batch.REBUILD_PARTITION
+        solves, rebuilds = self._settle(rebuilt)
+        visited, reranked, scanned, vertices, components, rows = self._outcome.tolist()
+        self.work = Work(visited, reranked, scanned, int(rebuilt), solves, rebuilds)
+        return Applied(
+            counts,
+            self.work,
+            np.arange(self.slots, dtype=np.uint32) if rebuilt else self._ranks.changed[:vertices],
+            np.arange(self._groups, dtype=np.uint32) if rebuilt else self._pieces.changed[:components],
+            self._ranks.open_vertices[:rows],
+        )
+
+    def _make_room(self, stop: int, need: int) -> None:
+        capacity = self._capacity_for(need) if stop == batch.ADD_VERTICES else len(self._edges.loop)
+        weighted = stop == batch.ADD_WEIGHTS or len(self._edges.weights) > 0
+        self._edges = edges.repacked(self._edges, capacity, weighted, need if stop == batch.ADD_ROOM else 0)
+        if stop == batch.ADD_VERTICES:
+            self._pieces = pieces.enlarged(self._pieces, capacity)
+            self._ranks = ranks.enlarged(self._ranks, capacity)
+
+    def _settle(self, rebuild_partition: bool) -> tuple[int, int]:
+        """Bring the ranks within their limits. Returns how many solves and residual rebuilds it took."""
+        graph = partition = None
+        if rebuild_partition:
+            graph = self._counted_edges()
+            partition = self._find_partition(graph)
+            self._ledger["scanned"] += len(graph.targets)
+        policy, solves, rebuilds, spent, rescan = self.policy, 0, 0, 0, False
+        allowance = policy.first_push
+        while True:
+            stop, cost = batch.settle(
+                self._edges, self._pieces, self._ranks, allowance, rescan, self._outcome
+            )
+            if stop == batch.DONE:
+                return solves, rebuilds
+            spent, rescan = spent + cost, False
+            if stop == batch.REBUILD_RESIDUALS:
+                self._rebuild_totals()
+                self._rebuild_residuals()
+                rebuilds += 1
+                # Where even the pushes that mend the drift drift too far, only the solver can finish.
+                rescan = rebuilds == 1
+                if rescan:
+                    continue
+                below = None
+            elif spent < policy.push_per_size * self._size / 2:
+                below = region.find(self._edges, self._pieces, self._ranks, int(spent / policy.push_per_size))
+                if below is None:
+                    allowance = spent // 2
+                    continue
+            else:
+                below = None
+            if below is None:
+                self._solve_all(graph or self._counted_edges(), partition)
+            else:
+                self._solve_region(below)
+            solves += 1
+
+    def _solve_region(self, below: Ids) -> None:
+        graph, weights = region.cut_out(self._edges, self._pieces, self._ranks, below)
+        self._solve_warm(below, graph, weights, None)
+        ranks.rebuild_residuals(self._edges, self._ranks, below, np.empty(0))
+
+    def _solve_all(self, graph: Csr, partition: Partition | None) -> None:
+        self._solve_warm(np.arange(self.slots, dtype=np.uint32), graph, self.weights, partition)
+        self._rebuild_residuals()
+
+    def _solve_warm(self, ids: Ids, graph: Csr, weights: Floats, partition: Partition | None) -> None:
+        """The solver leaves every component alone that passes as it is."""
+        vertex, ledger = self._ranks.vertex, self._ledger
+        limits = _positive(ledger["threshold"] * vertex["budget"][ids] + ledger["floor"])
+        solution = solve(
+            graph,
+            weights,
+            self.settings.damping,
+            limits,
+            start=vertex["rank"][ids],
+            partition=partition,
+            threads=self._threads,
+        )
+        region.take_ranks(self._ranks, ids, solution.ranks)
+        ledger["scanned"] += solution.edges_scanned
+
+    def _rebuild_totals(self) -> None:
+        ranks.rebuild_totals(self._edges, self._ranks)
+        if self._ledger["total_weight"] == 0:  # The promise then leaves no room for any rank but 0.
+            region.take_ranks(self._ranks, np.arange(self.slots, dtype=np.uint32), np.zeros(self.slots))
+
+    def _rebuild_residuals(self) -> None:
+        ids = np.arange(self.slots, dtype=np.uint32)
+        ranks.rebuild_residuals(self._edges, self._ranks, ids, np.empty(2 * len(ids)))
+        self._ledger["drift"] = 0
+
+    def _find_partition(self, graph: Csr) -> Partition:
+        partition = find_partition(graph)
+        component = np.where(self._alive, partition.component, np.uint32(NONE))
+        self._pieces = upkeep.adopt(self._edges, component, partition.level, partition.cyclic)
+        return partition
+
+    def _counted_edges(self) -> Csr:
+        return edges.to_csr(self._edges, 0, self.slots, not self.settings.ignore_loops)
+
+    def _capacity_for(self, slots: int) -> int:
+        if slots > MAX_VERTICES:
+            raise InvalidInputError(f"a graph has at most {MAX_VERTICES:,} vertices")
+        return slots + max(int(slots * self.policy.spare_share), self.policy.least_spare)
+
+    def verify(self) -> None:
+        """Check the structure, the partition and the true residual. DamagedDataError names the first fault."""
+        graph = self.csr()
+        try:
+            check_csr(graph)
+        except InvalidInputError as error:
+            raise DamagedDataError(f"structure: {error}") from None
+        weights, alive, current = self.weights, self._alive, self.ranks.copy()
+        checks.check_vertices(graph, weights, alive, current)
+        checks.check_membership(alive, self.component)
+        if alive.any():
+            checks.check_partition(
+                graph, self.component, self.component_level, self.component_size, self.component_cyclic
+            )
+        counted = without_loops(graph) if self.settings.ignore_loops else graph
+        checks.check_ranks(counted, weights, alive, current, self.settings)
+
+    def csr(self, first: int = 0, last: int | None = None) -> Csr:
+        """A copy of the rows from `first` up to `last`, loops included."""
+        last = self.slots if last is None else min(last, self.slots)
+        return edges.to_csr(self._edges, min(first, last), last, True)
+
+    def has_edges(self, sources: Ids, targets: Ids) -> Flags:
+        weights = np.empty(len(sources))
+        edges.look_up(self._edges, np.array(sources, np.uint32), np.array(targets, np.uint32), weights)
+        return weights > 0
+
+    def in_edges(self, v: int) -> tuple[Ids, Floats]:
+        """The sources that send rank to `v`, and the share of each one's out-weight that its edge has."""
+        start, degree, _ = self._edges.row[edges.IN, v].tolist()
+        sources = self._edges.ends[start : start + degree].copy()
+        weights = self._edges.weights[start : start + degree] if len(self._edges.weights) else np.ones(degree)
+        if self._ranks.vertex["looped"][v]:
+            sources, weights = np.append(sources, np.uint32(v)), np.append(weights, self._edges.loop[v])
+        return sources, weights / self._ranks.vertex["out_weight"][sources]
+
+    def personalize(self, seeds: Ids, weights: Floats, tolerance: float) -> Walk:
+        """A ranking from living `seeds`, whose weights are valid and not all 0, still to be run."""
+        check_tolerance(tolerance)
+        vertex = self._ranks.vertex[: self.slots]
+        return Walk(self._edges, vertex, seeds, weights, self.settings.damping, tolerance)
+
+    @property
+    def slots(self) -> int:
+        return int(self._ledger["slots"])
+
+    @property
+    def summary(self) -> Summary:
+        ledger, tally = self._ledger, self._pieces.tally[0]
+        return Summary(int(ledger["vertices"]), int(ledger["edges"]), *tally.item()[:4])
+
+    @property
+    def error_bound(self) -> ErrorBound:
+        tolerance = self.settings.tolerance
+        rounding = 4 * ROUNDING_ALLOWANCE / (1 - self.settings.damping)
+        if self._ledger["weightless"]:
+            return ErrorBound(0.0, (tolerance + rounding) * float(self._ledger["total_weight"]))
+        return ErrorBound((tolerance + rounding) / (1 - tolerance), 0.0)
+
+    @property
+    def ranks(self) -> Floats:
+        return self._ranks.vertex["rank"][: self.slots]
+
+    @property
+    def weights(self) -> Floats:
+        return self._ranks.weight[: self.slots]
+
+    @property
+    def component(self) -> Ids:
+        return self._pieces.label["component"][: self.slots]
+
+    @property
+    def component_level(self) -> Ids:
+        return self._pieces.group["level"][: self._groups].view(np.uint32)
+
+    @property
+    def component_size(self) -> Ids:
+        """0 for an id that is no component."""
+        return self._pieces.group["size"][: self._groups].view(np.uint32)
+
+    @property
+    def component_cyclic(self) -> Flags:
+        return self._pieces.group["cyclic"][: self._groups]
+
+    @property
+    def _alive(self) -> Flags:
+        return self._ranks.vertex["alive"][: self.slots]
+
+    @property
+    def _groups(self) -> int:
+        return int(self._pieces.tally[0]["groups"])
+
+    @property
+    def _size(self) -> int:
+        return int(self._ledger["slots"] + self._ledger["edges"])
+
+
+def _positive(limits: Floats) -> Floats:
+    """The solver takes no limit of 0, which free ids and graphs without any weight have."""
+    return np.maximum(limits, np.finfo(np.float64).tiny)

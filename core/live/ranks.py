@@ -1,0 +1,237 @@
+"""The state of the ranks: each vertex's rank, its residual, and the limit that the residual is held under.
+
+With every vertex weight positive, the limit is the tolerance times the vertex's *budget*,
+`b = W - g + c·Aᵀg`, where a vertex with out-edges lends `g = W/2` along them. As `(I - c·Aᵀ)⁻¹ b = R - g`,
+residuals within these limits keep every rank within the tolerance, just as limits of `tolerance·W` would. But
+the budget lies where residual collects, at the vertices with many in-edges, so they are pushed less often.
+
+With a weight of 0 anywhere, the promise is on the summed error, and every vertex has the same limit, the
+`floor`.
+
+The residuals are running sums. `drift` bounds how far any of them is from the truth, a share of every limit
+is held back to cover it, and they are rebuilt from the edges when it outgrows that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rankd.core.arrays import Floats, Ids, Records
+from rankd.core.jit import kernel
+from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
+from rankd.core.rules import EPSILON, ROUNDING_ALLOWANCE, Settings
+
+LENT_SHARE = 0.5
+DRIFT_SHARE = 1 / 32
+# The floor is set this far under what the promise allows, and set anew only when it is over that or this much
+# further under. The graph must double or its weight change twofold in between.
+FLOOR_HEADROOM = 2.0
+
+QUEUED = np.inf  # The limit of a vertex on a work list: no residual passes it, so the vertex is listed once.
+
+# Apart from the rest of a vertex, because a push reads nothing else at the far end of an edge.
+CELL = np.dtype([("residual", "f8"), ("limit", "f8")], align=True)
+VERTEX = np.dtype(
+    [
+        ("rank", "f8"),
+        ("budget", "f8"),
+        ("out_weight", "f8"),  # With the loop, if that counts.
+        ("opened", "u4"),  # One more than its place among the open rows, or 0.
+        ("alive", "?"),
+        ("looped", "?"),  # Has a loop that counts.
+        ("changed", "?"),
+    ],
+    align=True,
+)
+# A row that is being edited, and the rank and budget that its targets hold of it, per unit of edge weight.
+OPEN_ROW = np.dtype([("rank", "f8"), ("budget", "f8"), ("rounded", "?")], align=True)
+LEDGER = np.dtype(
+    [(name, "f8") for name in ("damping", "tolerance", "default_weight", "threshold", "floor", "drift")]
+    # The first is a lower bound and the last an upper one; both are exact after a rebuild.
+    + [(name, "f8") for name in ("lightest_vertex", "total_weight", "heaviest_edge")]
+    + [(name, "i8") for name in ("loops_count", "slots", "vertices", "edges", "weightless")]
+    + [(name, "i8") for name in ("queued", "deferred", "level", "opened", "changed", "scanned")]
+)
+
+
+class Ranks(NamedTuple):
+    """The ranks of a live graph. The lists, empty between batches, have their lengths in `ledger[0]`."""
+
+    cell: Records
+    vertex: Records
+    weight: Floats
+    ledger: Records
+    queue: Ids  # Row 0: the vertices whose residual may be over its limit. Row 1 is scratch.
+    deferred: Ids  # Queued vertices (row 0) whose level (row 1) has not had its turn.
+    changed: Ids
+    open_vertices: Ids
+    open_rows: Records
+
+
+def allocate(capacity: int, settings: Settings) -> Ranks:
+    ledger = np.zeros(1, LEDGER)
+    ledger["damping"], ledger["tolerance"] = settings.damping, settings.tolerance
+    ledger["default_weight"], ledger["loops_count"] = settings.default_weight, not settings.ignore_loops
+    return _with_lists(np.zeros(capacity, CELL), np.zeros(capacity, VERTEX), np.zeros(capacity), ledger)
+
+
+def enlarged(ranks: Ranks, capacity: int) -> Ranks:
+    """The same state with room for `capacity` vertices. Only between batches."""
+    cell, vertex, weight = np.zeros(capacity, CELL), np.zeros(capacity, VERTEX), np.zeros(capacity)
+    kept = len(ranks.cell)
+    cell[:kept], vertex[:kept], weight[:kept] = ranks.cell, ranks.vertex, ranks.weight
+    return _with_lists(cell, vertex, weight, ranks.ledger)
+
+
+def _with_lists(cell: Records, vertex: Records, weight: Floats, ledger: Records) -> Ranks:
+    n = len(cell)
+    return Ranks(
+        cell,
+        vertex,
+        weight,
+        ledger,
+        queue=np.empty((2, n + 1), np.uint32),  # A push writes one past the end rather than branch.
+        deferred=np.empty((2, n), np.uint32),
+        changed=np.empty(n, np.uint32),
+        open_vertices=np.empty(n, np.uint32),
+        open_rows=np.empty(n, OPEN_ROW),
+    )
+
+
+@inlined
+def limit_of(ranks: Ranks, v: int) -> float:
+    ledger, vertex = ranks.ledger[0], ranks.vertex[v]
+    return float(ledger.threshold * vertex.budget + ledger.floor + ROUNDING_ALLOWANCE / 2 * vertex.rank)
+
+
+@inlined
+def lent_by(ranks: Ranks, u: int) -> float:
+    return float(LENT_SHARE * ranks.weight[u] if ranks.vertex[u].out_weight > 0 else 0.0)
+
+
+@inlined
+def enqueue(ranks: Ranks, v: int) -> None:
+    if ranks.cell[v].limit != QUEUED:
+        ranks.cell[v].limit = QUEUED
+        ranks.queue[0, ranks.ledger[0].queued] = v
+        ranks.ledger[0].queued += 1
+
+
+@inlined
+def note_change(ranks: Ranks, v: int) -> None:
+    if not ranks.vertex[v].changed:
+        ranks.vertex[v].changed = True
+        ranks.changed[ranks.ledger[0].changed] = v
+        ranks.ledger[0].changed += 1
+
+
+@inlined
+def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
+    """One step of a compensated sum, whose value is `total + lost`."""
+    rounded = total + term
+    part = rounded - total
+    return rounded, lost + ((total - (rounded - part)) + (term - part))
+
+
+@subroutine
+def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
+    total, lost = edges.loop[u] * ranks.ledger[0].loops_count, 0.0
+    ranks.vertex[u].looped = total > 0
+    if len(edges.weights):
+        for e in span(edges, OUT, u):
+            total, lost = add_exactly(total, lost, edges.weights[e])
+    else:
+        total += edges.row[OUT, u].degree
+    ranks.vertex[u].out_weight = total + lost
+
+
+@inlined
+def _allowed_floor(ranks: Ranks) -> float:
+    """The floor at which the summed error, at most `Σ|r| / (1 - c)`, is `tolerance·ΣW`."""
+    ledger = ranks.ledger[0]
+    return float(ledger.tolerance * (1 - ledger.damping) * ledger.total_weight / max(ledger.vertices, 1))
+
+
+@subroutine
+def drift_allowance(ranks: Ranks) -> float:
+    ledger = ranks.ledger[0]
+    if ledger.weightless:
+        return float(DRIFT_SHARE * _allowed_floor(ranks) * ledger.vertices)
+    return float(DRIFT_SHARE * ledger.tolerance * (1 - LENT_SHARE) * ledger.lightest_vertex)
+
+
+@subroutine
+def needs_rebuild(ranks: Ranks) -> bool:
+    """Whether the residuals and limits no longer prove the promise, or the floor is needlessly low."""
+    ledger = ranks.ledger[0]
+    if (ledger.threshold == 0) != (ledger.weightless > 0) or ledger.drift > drift_allowance(ranks):
+        return True
+    highest = (1 - DRIFT_SHARE) * _allowed_floor(ranks)
+    return bool(ledger.weightless and not highest / FLOOR_HEADROOM**2 <= ledger.floor <= highest)
+
+
+@kernel
+def rebuild_totals(edges: Edges, ranks: Ranks) -> None:
+    """Recount every running sum and bound but the residuals and budgets, and set the floor."""
+    ledger = ranks.ledger[0]
+    ledger.vertices = ledger.edges = ledger.weightless = 0
+    ledger.lightest_vertex, ledger.heaviest_edge, total, lost = np.inf, 1.0, 0.0, 0.0
+    for u in range(ledger.slots):
+        sum_out_weight(edges, ranks, u)
+        if ranks.vertex[u].alive:
+            ledger.vertices += 1
+            ledger.edges += edges.row[OUT, u].degree + (edges.loop[u] > 0)
+            ledger.weightless += ranks.weight[u] == 0
+            ledger.lightest_vertex = min(ledger.lightest_vertex, ranks.weight[u])
+            total, lost = add_exactly(total, lost, ranks.weight[u])
+        if len(edges.weights):
+            ledger.heaviest_edge = max(ledger.heaviest_edge, edges.loop[u])
+            for e in span(edges, OUT, u):
+                ledger.heaviest_edge = max(ledger.heaviest_edge, edges.weights[e])
+    ledger.total_weight = total + lost
+    ledger.threshold = 0.0 if ledger.weightless else (1 - DRIFT_SHARE) * ledger.tolerance
+    ledger.floor = _allowed_floor(ranks) / FLOOR_HEADROOM if ledger.weightless else 0.0
+
+
+@kernel
+def rebuild_residuals(edges: Edges, ranks: Ranks, vertices: Ids, sent: Floats) -> None:
+    """Recompute the residuals, budgets and limits of `vertices` from their in-edges; empty the work lists.
+
+    `vertices` must include all that are listed. With all ids, pass `sent`, two floats a vertex, as scratch:
+    it saves two divisions and a cache miss an edge. Otherwise pass an empty array.
+    """
+    ledger = ranks.ledger[0]
+    for u in range(len(sent) // 2):
+        sent[2 * u], sent[2 * u + 1] = shares_of(ranks, u)
+    for v in vertices:
+        vertex = ranks.vertex[v]
+        residual, lost = add_exactly(ranks.weight[v], 0.0, -vertex.rank)
+        budget = ranks.weight[v] - lent_by(ranks, v)
+        if vertex.looped:
+            rank_share, budget_share = shares_of(ranks, v)
+            residual, lost = add_exactly(residual, lost, rank_share * edges.loop[v])
+            budget += budget_share * edges.loop[v]
+        for e in span(edges, IN, v):
+            u = edges.ends[e]
+            rank_share, budget_share = (sent[2 * u], sent[2 * u + 1]) if len(sent) else shares_of(ranks, u)
+            residual, lost = add_exactly(residual, lost, rank_share * weight_at(edges, e))
+            budget += budget_share * weight_at(edges, e)
+        vertex.budget = budget
+        ranks.cell[v].residual, ranks.cell[v].limit = residual + lost, limit_of(ranks, v)
+        ledger.scanned += edges.row[IN, v].degree
+    ledger.queued = ledger.deferred = 0
+
+
+@inlined
+def shares_of(ranks: Ranks, u: int) -> tuple[float, float]:
+    """The rank and the budget that `u` sends along an edge, per unit of its weight."""
+    out_weight = ranks.vertex[u].out_weight
+    scale = ranks.ledger[0].damping / out_weight if out_weight > 0 else 0.0
+    return scale * ranks.vertex[u].rank, scale * LENT_SHARE * ranks.weight[u]
+
+
+@inlined
+def charge_rounding(ranks: Ranks, magnitude: float) -> None:
+    """Add to the drift the rounding errors of operations whose results sum to `magnitude`."""
+    ranks.ledger[0].drift += EPSILON * magnitude

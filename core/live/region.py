@@ -1,0 +1,80 @@
+"""When pushing costs too much: hand all that lies below the failing vertices to the full solver."""
+
+import numpy as np
+
+from rankd.core.arrays import Csr, Floats, Ids
+from rankd.core.jit import kernel
+from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
+from rankd.core.live.pieces import Pieces, new_stamp
+from rankd.core.live.ranks import Ranks, add_exactly, note_change, shares_of
+
+
+def find(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> Ids | None:
+    """The listed vertices and all that they reach, ascending, unless their size is over `most`."""
+    count = _reach(edges, pieces, ranks, most)
+    return np.sort(pieces.found[0, :count]) if count >= 0 else None
+
+
+def cut_out(edges: Edges, pieces: Pieces, ranks: Ranks, region: Ids) -> tuple[Csr, Floats]:
+    """The graph on the region just found, and its vertex weights with the rank that flows in from outside."""
+    size = int(edges.row["degree"][OUT, region].sum()) + int(ranks.vertex["looped"][region].sum())
+    weights = np.empty(size if len(edges.weights) else 0)
+    graph = Csr(np.zeros(len(region) + 1, np.int64), np.empty(size, np.uint32), weights)
+    vertex_weights = np.empty(len(region))
+    _cut_out(edges, pieces, ranks, region, graph, vertex_weights)
+    return graph, vertex_weights
+
+
+@kernel
+def _reach(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> int:
+    ledger, label, found, stamp = ranks.ledger[0], pieces.label, pieces.found[0], new_stamp(pieces)
+    count, done, size = ledger.queued + ledger.deferred, 0, 0
+    for i in range(count):
+        found[i] = ranks.queue[0, i] if i < ledger.queued else ranks.deferred[0, i - ledger.queued]
+        label[found[i]].mark = stamp
+    while done < count and size <= most:
+        for e in span(edges, OUT, found[done]):
+            v = edges.ends[e]
+            if label[v].mark != stamp:
+                label[v].mark, found[count] = stamp, v
+                count += 1
+        size += edges.row[OUT, found[done]].degree + 1
+        done += 1
+    ledger.scanned += size
+    return int(count) if size <= most else -1
+
+
+@kernel
+def _cut_out(edges: Edges, pieces: Pieces, ranks: Ranks, region: Ids, graph: Csr, weights: Floats) -> None:
+    local, inside, place = pieces.found[1], pieces.tally[0].stamp, 0
+    for i, v in enumerate(region):
+        local[v] = i
+    for i, v in enumerate(region):
+        total, lost = ranks.weight[v], 0.0
+        for e in span(edges, IN, v):
+            if pieces.label[edges.ends[e]].mark != inside:
+                total, lost = add_exactly(
+                    total, lost, shares_of(ranks, edges.ends[e])[0] * weight_at(edges, e)
+                )
+        weights[i] = total + lost
+
+        row, loop_due = edges.row[OUT, v], ranks.vertex[v].looped
+        e = row.start
+        for _ in range(row.degree + loop_due):
+            if loop_due and (e == row.start + row.degree or edges.ends[e] > v):
+                target, weight, loop_due = v, edges.loop[v], False
+            else:
+                target, weight, e = edges.ends[e], weight_at(edges, e), e + 1
+            graph.targets[place] = local[target]
+            if len(graph.weights):
+                graph.weights[place] = weight
+            place += 1
+        graph.offsets[i + 1] = place
+
+
+@kernel
+def take_ranks(ranks: Ranks, region: Ids, solved: Floats) -> None:
+    for i, v in enumerate(region):
+        if ranks.vertex[v].rank != solved[i]:
+            ranks.vertex[v].rank = solved[i]
+            note_change(ranks, v)

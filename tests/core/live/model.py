@@ -1,0 +1,147 @@
+"""A live graph beside a plain model of it, compared through the oracle after every batch."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from rankd.core.arrays import NONE
+from rankd.core.csr import from_edges
+from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
+from rankd.core.live.graph import LiveGraph, Policy
+from rankd.core.rules import Settings
+from tests import oracle
+
+
+def add(u, v, weight=1.0):
+    return ADD_EDGE, 0, u, v, weight
+
+
+def remove(u, v):
+    return REMOVE_EDGE, 0, u, v, 0.0
+
+
+def weigh(v, weight):
+    return SET_WEIGHT, 0, v, 0, weight
+
+
+def drop(v):
+    return REMOVE_VERTEX, 0, v, 0, 0.0
+
+
+def apply(graph, *edits):
+    return graph.apply(np.array(list(edits), EDIT))
+
+
+def solved(vertices, sources, targets, policy=None, **settings):
+    """A live graph of unweighted edges."""
+    graph = from_edges(vertices, np.array(sources, np.uint32), np.array(targets, np.uint32), np.empty(0))
+    kind = type("Tuned", (LiveGraph,), {"policy": policy or Policy()})
+    return kind.solve(graph, np.ones(vertices), np.ones(vertices, bool), Settings(**settings))
+
+
+class Model:
+    def __init__(self, policy=None, **settings):
+        self.graph = solved(0, [], [], policy, **settings)
+        self.weights, self.edges = {}, {}
+        self._publish_all()
+
+    def apply(self, *edits):
+        expected = Counter()
+        rows_before = self._rows()
+        for edit in edits:
+            self._edit(expected, *edit)
+        applied = apply(self.graph, *edits)
+        assert Counts(*applied.counts[0]) == Counts(**expected)
+        rows = self._rows()
+        assert {u for u in {*rows, *rows_before} if rows[u] != rows_before[u]} <= set(applied.rows.tolist())
+        for ids in (applied.vertices, applied.components, applied.rows):
+            assert len(set(ids.tolist())) == len(ids)
+        self._publish(applied.vertices.tolist(), applied.components.tolist())
+        self.check()
+        return applied.work
+
+    def reopen(self, keep_partition):
+        old = self.graph
+        saved = (old.component, old.component_level, old.component_cyclic) if keep_partition else ()
+        alive = old.component != NONE
+        self.graph = type(old).resume(old.csr(), old.weights, alive, old.settings, old.ranks, *saved)
+        assert np.array_equal(self.graph.ranks, old.ranks)
+        if not keep_partition:
+            self._publish_all()
+        self.check()
+
+    def _edit(self, counts, kind, _, u, v, weight):
+        for end in {ADD_EDGE: (u, v), SET_WEIGHT: (u,)}.get(kind, ()):
+            counts["vertices_added"] += end not in self.weights
+            self.weights.setdefault(end, self.graph.settings.default_weight)
+        if kind == ADD_EDGE:
+            old = self.edges.get((u, v))
+            counts[
+                "edges_added" if old is None else "edges_unchanged" if old == weight else "edges_reweighted"
+            ] += 1
+            self.edges[u, v] = weight
+        elif kind == REMOVE_EDGE:
+            counts["edges_removed" if self.edges.pop((u, v), None) else "edges_missing"] += 1
+        elif kind == SET_WEIGHT:
+            counts["vertices_reweighted"] += self.weights[u] != weight
+            self.weights[u] = weight
+        else:
+            counts["vertices_missing" if self.weights.pop(u, None) is None else "vertices_removed"] += 1
+            kept = {edge: w for edge, w in self.edges.items() if u not in edge}
+            counts["edges_removed"] += len(self.edges) - len(kept)
+            self.edges = kept
+
+    def _rows(self):
+        rows = defaultdict(dict)
+        for (u, v), weight in self.edges.items():
+            rows[u][v] = weight
+        return rows
+
+    def _publish_all(self):
+        self._vertices, self._components = {}, {}
+        self._publish(range(self.graph.slots), range(len(self.graph.component_size)))
+
+    def _publish(self, vertices, components):
+        """Only what a batch says it changed is copied, so an omission shows as a wrong answer."""
+        g = self.graph
+        self._vertices |= {v: (g.component[v], g.ranks[v], g.weights[v]) for v in vertices}
+        self._components |= {
+            c: (g.component_size[c], "scc" if g.component_cyclic[c] else "cac", g.component_level[c])
+            for c in components
+        }
+
+    def check(self):
+        graph, settings = self.graph, self.graph.settings
+        alive = {v: state for v, state in self._vertices.items() if state[0] != NONE}
+        assert {v: state[2] for v, state in alive.items()} == self.weights
+        csr = graph.csr()
+        pairs = zip(np.repeat(range(graph.slots), np.diff(csr.offsets)), csr.targets, strict=True)
+        weights = csr.weights if len(csr.weights) else np.ones(len(csr.targets))
+        assert dict(zip(pairs, weights, strict=True)) == self.edges
+
+        members = defaultdict(set)
+        for v, state in alive.items():
+            members[state[0]].add(v)
+        expected = oracle.partition(self.weights, self.edges)
+        assert {(frozenset(m), *self._components[c][1:]) for c, m in members.items()} == expected
+        assert all(self._components[c][0] == len(m) for c, m in members.items())
+        kinds = Counter(kind for _, kind, _ in expected)
+        assert graph.summary == (
+            len(self.weights),
+            len(self.edges),
+            kinds["scc"],
+            kinds["cac"],
+            sum(len(m) == 1 for m, _, _ in expected),
+            max((level + 1 for _, _, level in expected), default=0),
+        )
+
+        exact = oracle.ranks(self.weights, self.edges, settings.damping, settings.ignore_loops)
+        exact, ranks = np.array(list(exact.values())), np.array([alive[v][1] for v in exact])
+        error, bound = np.abs(ranks - exact), graph.error_bound
+        assert np.all(ranks >= 0)
+        assert np.all(error <= bound.relative * ranks + bound.absolute)
+        if all(self.weights.values()):
+            assert np.all(error <= settings.tolerance * exact)
+        else:
+            assert error.sum() <= settings.tolerance * exact.sum()
+        graph.verify()

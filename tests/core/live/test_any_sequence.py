@@ -1,0 +1,95 @@
+"""Seeded sequences of every kind of change, against the oracle after every step."""
+
+import random
+from collections import Counter
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+
+from rankd.core.live.graph import Policy
+from tests.core.live.model import Model, add, drop, remove, weigh
+
+TIGHT = {"spare_share": 0, "least_spare": 1}
+POLICIES = {
+    "local": Policy(least_upkeep=10**8, first_push=10**8, **TIGHT),
+    "mixed": Policy(least_upkeep=150, upkeep_per_edit=0, first_push=30, push_per_size=12, **TIGHT),
+    "fallbacks": Policy(upkeep_per_size=0, least_upkeep=0, first_push=0, push_per_size=0.01, **TIGHT),
+}
+
+vertices = st.integers(0, 9)
+edge_weights = st.sampled_from([1.0, 1.0, 1.0, 2.0, 0.1, 1e-12, 1e18])
+edits = st.one_of(
+    st.builds(add, vertices, vertices),
+    st.builds(add, vertices, vertices, edge_weights),
+    st.builds(remove, vertices, vertices),
+    st.builds(weigh, vertices, st.sampled_from([0.0, 1.0, 0.3, 7.0, 1e-9, 1e12])),
+    st.builds(drop, vertices),
+)
+
+
+class Changes(RuleBasedStateMachine):
+    @initialize(
+        policy=st.sampled_from(list(POLICIES)),
+        damping=st.sampled_from([0.85, 0.01, 0.99]),
+        tolerance=st.sampled_from([1e-6, 1e-2, 1e-10]),
+        default_weight=st.sampled_from([1.0, 0.0, 2.5]),
+        ignore_loops=st.booleans(),
+    )
+    def start(self, policy, **chosen):
+        self.model = Model(POLICIES[policy], **chosen)
+
+    @rule(batch=st.lists(edits, max_size=8))
+    def change(self, batch):
+        self.model.apply(*batch)
+
+    @rule(data=st.data())
+    def remove_an_edge_that_exists(self, data):
+        if self.model.edges:
+            self.model.apply(remove(*data.draw(st.sampled_from(sorted(self.model.edges)))))
+
+    @rule(keep_partition=st.booleans())
+    def reopen(self, keep_partition):
+        self.model.reopen(keep_partition)
+
+
+TestChanges = Changes.TestCase
+TestChanges.settings = settings(max_examples=60, stateful_step_count=25)
+
+
+def churn(seed, policy, steps):
+    """Hold a sparse graph near the density where SCCs merge and split most. Returns the summed work."""
+    draw, work = random.Random(seed), Counter()
+    n, density = draw.choice([8, 16, 40]), draw.choice([1.0, 1.4, 2.0])
+    weighted, local = draw.random() < 0.4, draw.random() < 0.5
+    model = Model(policy, tolerance=draw.choice([1e-2, 1e-6, 1e-10]), ignore_loops=draw.random() < 0.3)
+
+    def edit():
+        u, kind = draw.randrange(n), draw.random()
+        if kind < 0.02:
+            return drop(u)
+        if kind < 0.05:
+            return weigh(u, 10 ** draw.uniform(-3, 3))
+        if model.edges and draw.random() < len(model.edges) / (2 * density * n):
+            return remove(*draw.choice(list(model.edges)))
+        v = (u + draw.randint(-2, 3)) % n if local else draw.randrange(n)
+        return add(u, v, 10 ** draw.uniform(-6, 6) if weighted else 1.0)
+
+    model.apply(*(edit() for _ in range(int(density * n))))
+    for _ in range(steps):
+        work.update(model.apply(*(edit() for _ in range(draw.choice([1, 1, 1, 2, 6]))))._asdict())
+    return work
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_local_path_alone_keeps_the_promise(seed):
+    work = churn(seed, POLICIES["local"], 150)
+    assert work["partition_rebuilds"] == 0
+
+
+def test_every_fallback_runs_and_keeps_the_promise():
+    work = sum((churn(seed, POLICIES["mixed"], 100) for seed in range(100, 108)), Counter())
+    assert 0 < work["partition_rebuilds"] < 800
+    assert 0 < work["region_solves"] < 800
+    assert 0 < work["residual_rebuilds"] < 800
