@@ -1,0 +1,1 @@
+"""Internal: vertex names, and the ranks that readers look up by them."""
