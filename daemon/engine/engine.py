@@ -1,0 +1,220 @@
+"""The engine's interface: one method for each thing that the service offers."""
+
+import dataclasses
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import MappingProxyType
+from typing import Self
+
+from rankd.core.arrays import NONE, EdgeTable, RankTable
+from rankd.core.errors import LimitExceededError, RevisionMismatchError
+from rankd.core.live.edits import Counts, Work
+from rankd.daemon.engine import bulk, insight, quota, reads
+from rankd.daemon.engine.change import Change
+from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.memory import give_back_memory
+from rankd.daemon.engine.recovery import graph_of_snapshot, open_graph, requested_settings
+from rankd.daemon.engine.warmup import warm_up
+from rankd.daemon.engine.watch import Notifier, Watcher
+from rankd.daemon.engine.writer import Writer
+from rankd.daemon.limits import Limits
+from rankd.daemon.results import Explanation, PersonalizedRecord, RankRecord, Status, WriteResult
+from rankd.storage import failpoints
+from rankd.storage.snapshot import write_snapshot
+from rankd.storage.store import Store
+
+log = logging.getLogger("rankd")
+
+
+class Engine:
+    """A durable graph whose ranks are kept up to date. Thread-safe. Each answer is from one revision."""
+
+    def __init__(
+        self,
+        store: Store,
+        graph: NamedGraph,
+        limits: Limits,
+        threads: int | None,
+        on_batch: Callable[[Work], None] | None,
+    ) -> None:
+        self._limits, self._threads, self._on_batch = limits, threads, on_batch
+        self._notifier = Notifier(lambda: self._writer.graph.view)
+        self._writer: Writer = Writer(store, graph, limits, threads, self._published)
+        self._closing, self._closed = threading.Lock(), False
+
+    @classmethod
+    def open(
+        cls,
+        folder: Path,
+        requested: Mapping[str, float | bool] = MappingProxyType({}),
+        *,
+        limits: Limits = Limits(),  # noqa: B008 (it is frozen)
+        threads: int | None = None,
+        on_batch: Callable[[Work], None] | None = None,
+    ) -> Self:
+        """Loads or creates the store in `folder`, and returns with every kernel compiled.
+
+        A new store takes the `requested` fields of `Settings`, and an old one must agree with them.
+        `on_batch` is told the cost of each solve, on the writer's thread.
+        """
+        requested_settings(requested)
+        failpoints.arm_from_environment()
+        with ExitStack() as on_failure:
+            store = Store(Path(folder))
+            on_failure.callback(store.close)
+            warm_up()
+            engine = cls(store, open_graph(store, requested, threads), limits, threads, on_batch)
+            on_failure.pop_all()
+        give_back_memory()
+        return engine
+
+    def close(self) -> None:
+        """Finishes the queued writes, checkpoints and unlocks the store."""
+        with self._closing:
+            if not self._closed:
+                self._closed = True
+                self.end_watches()
+                self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def end_watches(self) -> None:
+        """Every watcher ends with UnavailableError."""
+        self._notifier.end()
+
+    @property
+    def revision(self) -> int:
+        return self._writer.graph.revision
+
+    @property
+    def queue_depth(self) -> int:
+        return len(self._writer.queue)
+
+    @property
+    def store_bytes(self) -> int:
+        return self._writer.store.size
+
+    def write(self, change: Change, if_revision: int | None = None) -> WriteResult:
+        """Returns once the change is durable and readable."""
+        if change.steps > self._limits.max_edges_per_call:
+            raise LimitExceededError(
+                f"max_edges_per_call: the call has {change.steps} items, "
+                f"over the limit of {self._limits.max_edges_per_call}"
+            )
+        return self._writer.queue.write(change, if_revision)
+
+    def load(self, table: EdgeTable, replace: bool = False) -> WriteResult:
+        """Adds `table` to the graph, or replaces the graph with it. Its arrays need not be trusted."""
+        with _memory_as_limit():
+            table = bulk.checked_table(table)
+            with self._writer.replacing() as old:
+                graph, counts = bulk.imported(old, table, replace, self._limits, self._threads)
+                return self._writer.swap(graph, old.revision + 1, counts, "import")
+
+    def recompute(self, damping: float | None = None, tolerance: float | None = None) -> WriteResult:
+        with _memory_as_limit(), self._writer.replacing() as old:
+            settings = dataclasses.replace(
+                old.settings,
+                damping=old.settings.damping if damping is None else damping,
+                tolerance=old.settings.tolerance if tolerance is None else tolerance,
+            )
+            graph = bulk.recomputed(old, settings, self._threads)
+            result = self._writer.swap(graph, old.revision + 1, Counts(), "recompute")
+            self._notifier.notify_reset(result.revision)
+        return result
+
+    def snapshot(self) -> tuple[int, Iterator[bytes]]:
+        """The revision, and its snapshot in pieces. They come from a copy, and hold nothing up."""
+        with _memory_as_limit(), self._writer.still_graph() as graph:
+            contents = graph.copied_contents()
+        return contents.head.revision, write_snapshot(contents)
+
+    def restore(self, pieces: Iterable[bytes], only_if_empty: bool = False) -> WriteResult:
+        """Replaces the graph and its settings, once `pieces` has ended and all of it has been checked."""
+
+        def check_emptiness() -> None:
+            vertices = self._writer.graph.view.summary.vertices
+            if only_if_empty and vertices:
+                raise RevisionMismatchError(f"only_if_empty: the graph has {vertices} vertices")
+
+        check_emptiness()
+        with _memory_as_limit():
+            graph = graph_of_snapshot(pieces, self._threads)
+            with self._writer.replacing() as old:
+                check_emptiness()
+                before, after = old.view.summary, graph.view.summary
+                quota.check_size(self._limits, after.vertices, after.edges, before)
+                counts = Counts(
+                    edges_added=after.edges,
+                    edges_removed=before.edges,
+                    vertices_added=after.vertices,
+                    vertices_removed=before.vertices,
+                )
+                result = self._writer.swap(graph, max(old.revision, graph.revision) + 1, counts, "restore")
+                self._notifier.notify_reset(result.revision)
+        return result
+
+    def query(self, name: str) -> RankRecord:
+        return reads.query(self._writer.graph.view, name)
+
+    def query_many(self, names: Sequence[str]) -> tuple[int, RankTable, list[str]]:
+        """The revision, the vertices found in the order asked, and the names that are missing."""
+        revision, table, ids = reads.query_many(self._writer.graph.view, reads.pack_names(names, "vertices"))
+        return revision, table, [names[i] for i in (ids == NONE).nonzero()[0].tolist()]
+
+    def top(self, k: int) -> tuple[int, RankTable]:
+        quota.check_k(self._limits, k)
+        return reads.top(self._writer.graph.view, k)
+
+    def export(self, rows: int = 16384) -> tuple[int, Iterator[RankTable]]:
+        """The revision, and all its ranks in tables of at most `rows` rows and 1 MiB of names."""
+        return reads.export(self._writer.graph.view, rows)
+
+    def status(self) -> Status:
+        return self._writer.graph.status(self.store_bytes)
+
+    def explain(self, name: str, k: int) -> Explanation:
+        quota.check_k(self._limits, k)
+        return insight.explain(self._writer.still_graph(), name, k)
+
+    def personalized(
+        self,
+        seeds: Sequence[tuple[str, float]],
+        k: int,
+        vertices: Sequence[str],
+        tolerance: float,
+        cancelled: Callable[[], bool],
+    ) -> tuple[int, float, list[PersonalizedRecord]]:
+        """The revision, the L1 error bound, and the records of `vertices` if any, or else of the best `k`."""
+        quota.check_k(self._limits, k)
+        with _memory_as_limit():
+            return insight.personalized(self._writer.still_graph(), seeds, k, vertices, tolerance, cancelled)
+
+    def watch(self, vertices: Sequence[str], top: int, threshold: float) -> Watcher:
+        """Give `vertices` or `top`. `threshold` is relative to the rank that was last sent."""
+        quota.check_k(self._limits, top, "top")
+        quota.check_k(self._limits, len(vertices), "the number of vertices")
+        return Watcher(self._notifier, vertices, top, threshold)
+
+    def _published(self, work: Work) -> None:
+        self._notifier.notify()
+        if self._on_batch is not None:
+            try:
+                self._on_batch(work)
+            except Exception:  # The write has succeeded all the same.
+                log.exception("on_batch failed")
+
+
+@contextmanager
+def _memory_as_limit() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise LimitExceededError("the daemon is out of memory; nothing was changed") from None

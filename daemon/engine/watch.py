@@ -1,0 +1,213 @@
+"""Watch: events when ranks move.
+
+A write only sets a flag. One notifier thread then compares what all the waiting watchers last sent with the
+published ranks, in a few array operations, and wakes those that have news. A watcher builds its event from
+the latest revision, when its consumer asks for one. So nothing queues up for a slow consumer, and a stalled
+one, which is not waiting, costs nothing.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rankd.core.arrays import NONE, Flags, Floats, Names, Offsets
+from rankd.core.errors import InvalidInputError, UnavailableError
+from rankd.core.named.view import View
+from rankd.daemon.engine import reads
+from rankd.daemon.results import WatchEvent
+
+_MIN_PAUSE_SECONDS = 0.02  # Between two checks. Writes that come closer together share one.
+_PAUSE_PER_CHECK = 20  # Times the CPU time of the last check, which holds the notifier to 5% of a core.
+
+
+class _Sent(NamedTuple):
+    """What some watchers last sent. `ranks` parallels `names`, with NaN for a vertex that did not exist.
+
+    The other arrays have an entry for each watcher. The names of watcher `w` are `bounds[w]:bounds[w + 1]`,
+    and `top[w]` is its k, or 0 if it watches named vertices.
+    """
+
+    names: Names
+    ranks: Floats
+    bounds: Offsets
+    threshold: Floats
+    top: Offsets
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Of parts that have one watcher each."""
+        lengths = np.concatenate([part.names.offsets[1:] - part.names.offsets[:-1] for part in parts])
+        return cls(
+            Names(np.concatenate([part.names.text for part in parts]), np.append(0, np.cumsum(lengths))),
+            np.concatenate([part.ranks for part in parts]),
+            np.cumsum([0, *(len(part.ranks) for part in parts)]),
+            np.concatenate([part.threshold for part in parts]),
+            np.concatenate([part.top for part in parts]),
+        )
+
+    def has_news(self, view: View) -> Flags:
+        """For each watcher, whether a rank has moved past its threshold, or a vertex has come or gone."""
+        k = int(self.top.max())
+        with view.lock:
+            reading, vertices = view.reading, view.summary.vertices
+            ids = view.find_all(self.names)
+            exists = ids != NONE
+            ranks = np.full(len(ids), np.nan)
+            ranks[exists] = reading.columns.rank[ids[exists]]
+            best = view.leading(k)
+            if best is None:
+                reading = view.frozen()
+        if best is None:
+            best = reading.best(reading.vertices(), k)
+
+        sizes = np.diff(self.bounds)
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        news = np.abs(ranks - self.ranks) > self.threshold[owner] * self.ranks
+        news |= exists == np.isnan(self.ranks)
+        if len(best):
+            order = np.argsort(best)
+            place = order[np.searchsorted(best, ids, sorter=order).clip(max=len(best) - 1)]
+            news |= (self.top[owner] > 0) & ((best[place] != ids) | (place >= self.top[owner]))
+        has_news: Flags = np.bincount(owner[news], minlength=len(sizes)) > 0
+        return has_news | (sizes < np.minimum(self.top, vertices))
+
+
+class Watcher:
+    """A blocking iterator of events, the first of which is the current state. Any thread may close it."""
+
+    def __init__(self, notifier: "Notifier", vertices: Sequence[str], top: int, threshold: float) -> None:
+        if bool(vertices) == bool(top):
+            raise InvalidInputError("vertices, top: give exactly one of them")
+        if not 0 <= threshold < np.inf:
+            raise InvalidInputError(f"threshold: must be a finite number of at least 0, not {threshold}")
+        reads.pack_names(vertices, "vertices")
+        self._names = reads.pack_names(list(dict.fromkeys(vertices)), "vertices")
+        self._notifier, self._top, self._threshold = notifier, top, threshold
+        self._closed = False
+        self._revision = -1
+        self._present: list[str] = []
+        self.wake = threading.Event()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> WatchEvent:
+        notifier = self._notifier
+        while True:
+            self.wake.clear()
+            if self._closed:
+                raise StopIteration
+            if notifier.ended:
+                raise UnavailableError("the daemon is stopping")
+            if self._has_news():
+                return self._event()
+            notifier.wait(self)
+
+    def close(self) -> None:
+        self._closed = True
+        self.wake.set()
+
+    def is_behind(self, revision: int) -> bool:
+        return self._revision < revision
+
+    def _has_news(self) -> bool:
+        notifier = self._notifier
+        if self._revision < 0 or self.is_behind(notifier.reset_revision):
+            return True
+        view = notifier.view()
+        return self.is_behind(view.reading.revision) and bool(self.sent.has_news(view)[0])
+
+    def _event(self) -> WatchEvent:
+        view = self._notifier.view()
+        if self._top:
+            revision, table = reads.top(view, self._top)
+            names, ranks = table.names, table.rank
+        else:
+            revision, table, ids = reads.query_many(view, self._names)
+            names, ranks = self._names, np.full(len(ids), np.nan)
+            ranks[ids != NONE] = table.rank
+        bounds = np.array([0, len(ranks)])
+        self.sent = _Sent(names, ranks, bounds, np.array([self._threshold], float), np.array([self._top]))
+        records = reads.records(revision, table)
+        present = dict.fromkeys(record.vertex for record in records)
+        gone = tuple(name for name in self._present if name not in present)
+        self._revision, self._present = revision, list(present)
+        return WatchEvent(revision, records, gone)
+
+
+class Notifier:
+    """`view` gives the current view. Its thread starts when the first watcher waits."""
+
+    def __init__(self, view: Callable[[], View]) -> None:
+        self.view = view
+        self.ended = False
+        self.reset_revision = 0  # Of the last recompute or restore, which every watcher reports.
+        self._lock = threading.Lock()
+        self._waiting: dict[Watcher, _Sent] = {}
+        self._joined: tuple[list[Watcher], _Sent] | None = None  # All of `_waiting`, until that changes.
+        self._pending = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def notify(self) -> None:
+        """Call it after each revision is published."""
+        if self._waiting and not self._pending.is_set():
+            self._pending.set()
+
+    def notify_reset(self, revision: int) -> None:
+        with self._lock:
+            self.reset_revision = max(self.reset_revision, revision)
+            for watcher in self._waiting:
+                watcher.wake.set()
+
+    def end(self) -> None:
+        with self._lock:
+            self.ended, thread = True, self._thread
+            for watcher in self._waiting:
+                watcher.wake.set()
+        self._pending.set()
+        if thread is not None:
+            thread.join()
+
+    def wait(self, watcher: Watcher) -> None:
+        """Returns when `watcher` may have news, or should end."""
+        with self._lock:
+            if self.ended or watcher.is_behind(self.reset_revision):
+                return
+            self._waiting[watcher], self._joined = watcher.sent, None
+            if self._thread is None:
+                self._thread = threading.Thread(target=self._run, name="rankd-watch", daemon=True)
+                self._thread.start()
+        self._pending.set()  # A write may have come since the watcher looked.
+        try:
+            watcher.wake.wait()
+        finally:
+            with self._lock:
+                del self._waiting[watcher]
+                self._joined = None
+
+    def _run(self) -> None:
+        while True:
+            self._pending.wait()
+            self._pending.clear()
+            if self.ended:
+                return
+            started = time.thread_time()
+            self._check()
+            time.sleep(max(_MIN_PAUSE_SECONDS, _PAUSE_PER_CHECK * (time.thread_time() - started)))
+
+    def _check(self) -> None:
+        with self._lock:
+            if not self._waiting:
+                return
+            if self._joined is None:
+                self._joined = list(self._waiting), _Sent.join(list(self._waiting.values()))
+            watchers, sent = self._joined
+        try:
+            due = np.flatnonzero(sent.has_news(self.view())).tolist()
+        except MemoryError:  # Each then checks for itself.
+            due = list(range(len(watchers)))
+        for w in due:
+            watchers[w].wake.set()
