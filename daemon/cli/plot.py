@@ -96,7 +96,7 @@ def _outline(axes: Any, found: Structure, position: Offsets) -> None:
     sccs = [(position[found.component == c].min(), size[c]) for c in largest]
     for squares, color, width, label in ((levels, "#1a9850", 2.2, "level"), (sccs, _SCC, 1.0, "large SCC")):
         for i, (corner, side) in enumerate(squares):
-            style = {"edgecolor": color, "linewidth": width, "label": None if i else label}
+            style: dict[str, Any] = {"edgecolor": color, "linewidth": width, "label": None if i else label}
             axes.add_patch(Rectangle((corner, corner), side, side, fill=False, **style))
     if levels or sccs:
         axes.legend(loc="lower left", frameon=False)

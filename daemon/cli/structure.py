@@ -9,7 +9,7 @@ import numpy as np
 
 from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids
 from rankd.daemon.cli.printing import is_for_a_person
-from rankd.storage.files.output import Format, write_rows
+from rankd.storage.files.output import Column, Format, write_rows
 
 if TYPE_CHECKING:
     from rankd.daemon.client import Client
@@ -89,7 +89,7 @@ def print_structure(found: Structure, top: int, format: str | None) -> None:
     share = np.bincount(found.component, found.ranks, len(size)) * (100 / (found.ranks.sum() or 1.0))
     if len(largest):
         print("\nThe largest components")
-        rows = {"kind": kinds, "vertices": size[largest], "level": found.level[largest]}
+        rows: dict[str, Column] = {"kind": kinds, "vertices": size[largest], "level": found.level[largest]}
         write_rows([*rows, "% of rank"], [{**rows, "% of rank": share[largest].round(2)}], Format.table)
     if 0 < counts["levels"] <= _LISTED_LEVELS:
         print("\nThe levels, in the order that rank flows")

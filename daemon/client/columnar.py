@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
+from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
@@ -207,6 +207,8 @@ def _array(values: Any) -> Any:
         return values
     if isinstance(values, str | bytes):
         raise TypeError("text is not a column")
+    if isinstance(values, np.ndarray) and not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
     return pa.array(values)
 
 
@@ -241,10 +243,7 @@ def _weights(values: Any, field: str) -> Any:
     except (pa.ArrowException, OverflowError, TypeError):
         _check_column(values, field)
         # As text, each value is judged by itself and refused with its row.
-        texts = [
-            None if v is None else repr(float(v)) if isinstance(v, Real) and abs(v) < 1e300 else str(v)
-            for v in values
-        ]
+        texts = [None if v is None else repr(float(v)) if isinstance(v, Fraction) else str(v) for v in values]
         return pa.array(texts, pa.large_string())
 
 

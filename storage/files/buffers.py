@@ -34,6 +34,13 @@ def to_numpy(array: Array) -> NDArray[Any]:
     return np.frombuffer(array.buffers()[1], dtype, end)[array.offset :] if len(array) else np.empty(0, dtype)
 
 
+def owned_buffer(data: bytes) -> Any:
+    """A copy for Arrow's threads. One that let go of Python's memory as Python exits would abort it."""
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
+    return buffer
+
+
 def from_names(names: Names) -> Array:
     buffers = [None, pa.py_buffer(np.ascontiguousarray(names.offsets)), pa.py_buffer(names.text)]
     return pa.Array.from_buffers(pa.large_string(), names.size, buffers)

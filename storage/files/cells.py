@@ -24,6 +24,7 @@ from rankd.storage.files.buffers import (
     from_numpy,
     lengths,
     matches,
+    owned_buffer,
     to_numpy,
     whole,
 )
@@ -31,6 +32,7 @@ from rankd.storage.files.options import BLANKS
 from rankd.storage.files.streams import Block, count_lines
 
 MARKS = "#%"  # These open comments, but also hashtags and URL-encoded names.
+MAX_DIGITS = 18  # Any such number fits 63 bits.
 _MAX_QUOTED_BYTES = 1 << 20  # A quote still open after this much is a stray one.
 _NUMBERS = r"[-+.\d][-+.,;|\deE \t]*"
 
@@ -159,6 +161,8 @@ def _rows_with(cells: Cells, chosen: Flags) -> Flags:
 
 def _split_unquoted(block: Block, syntax: Syntax) -> Cells:
     text, comments = _without_comments(block.text, syntax)
+    if syntax.separator == BLANKS and not text.isascii():
+        text = text.replace("\u00a0".encode(), b" ")
     values, starts, stride, counts = _split_regular(text, syntax) or _split_ragged(text, syntax)
     padding = (b" ", b"\t") if syntax.separator != "\t" else (b" ",)
     if not text.isascii() or (syntax.separator != BLANKS and any(blank in text for blank in padding)):
@@ -193,20 +197,47 @@ def _split_regular(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, ND
     width = text.count(separator.encode(), 0, text.find(b"\n")) + 1
     if syntax.attributes or not 1 < width < 1000 or text.startswith("\ufeff".encode()):
         return None
-    names = [str(j) for j in range(width)]
-    try:
-        table = csv.read_csv(
-            pa.py_buffer(text),
-            csv.ReadOptions(column_names=names),
-            csv.ParseOptions(delimiter=separator, quote_char=False, ignore_empty_lines=False),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-        )
-    except pa.ArrowInvalid:
+    if (table := _read_csv(text, separator, width, pa.string())) is None:
         return None
     values = pa.concat_arrays([chunk for column in table.columns for chunk in column.chunks])
     if (syntax.collapse or syntax.separator == BLANKS) and not lengths(values).all():
         return None
     return values, np.arange(len(table)), len(table), np.full(len(table), width, np.int32)
+
+
+def split_integers(text: bytes, separator: str, width: int) -> list[NDArray[Any]] | None:
+    """The columns as numbers, if the text is nothing but numbers as they print, with one mark after each.
+
+    Arrow also reads `007`, ` 7` and `0x7` as 7. But apart from hexadecimal, every other spelling of a number
+    is longer than its own, so the text has none if it is just as long as the numbers' digits and marks.
+    """
+    if separator == BLANKS and b"\t" in text:
+        separator = "\t"
+    if b"x" in text or b"X" in text or (table := _read_csv(text, separator, width, pa.int64())) is None:
+        return None
+    columns, size = [], len(table) * width * 2
+    for column in table.columns:
+        chunks = [to_numpy(chunk) for chunk in column.chunks]
+        top = max((int(chunk.view(np.uint64).max(initial=0)) for chunk in chunks), default=0)
+        if top >= 10**MAX_DIGITS:  # Or negative.
+            return None
+        columns.append(np.concatenate(chunks, dtype=np.uint32 if top < 2**32 else np.int64, casting="unsafe"))
+        size += sum(int(np.count_nonzero(columns[-1] >= 10**power)) for power in range(1, len(str(top))))
+    return columns if size == len(text) else None
+
+
+def _read_csv(text: bytes, separator: str, width: int, kind: Any) -> Any:
+    """A table with one row for each line, or None if the lines do not fit one."""
+    names = [str(j) for j in range(width)]
+    try:
+        return csv.read_csv(
+            owned_buffer(text),
+            csv.ReadOptions(column_names=names),
+            csv.ParseOptions(delimiter=separator, quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, kind), check_utf8=False, null_values=[]),
+        )
+    except pa.ArrowInvalid:
+        return None
 
 
 def _split_ragged(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, NDArray[Any]]:
@@ -257,5 +288,6 @@ def _quoted_cell(syntax: Syntax) -> re.Pattern[bytes]:
     separator = r" \t" if syntax.separator == BLANKS else re.escape(syntax.separator)
     padding = {BLANKS: "", "\t": " *+"}.get(syntax.separator, r"[ \t]*+")
     inside = '(?:[^"]++|"")*+'
-    cell = rf'(?<![^\n{separator}]){padding}"(?:(?P<cell>{inside})"{padding}(?=[\n{separator}])|(?P<open>{inside}\Z))'
+    closed = rf'(?P<cell>{inside})"{padding}(?=[\n{separator}])'
+    cell = rf'(?<![^\n{separator}]){padding}"(?:{closed}|(?P<open>{inside}\Z))'
     return re.compile(b"(?m)^" + comment_line(syntax) + b"|" + cell.encode())

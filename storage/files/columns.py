@@ -119,8 +119,10 @@ def choose_columns(header: Sequence[str], options: ReadOptions, default: Sequenc
         if len(unknown) < (source, target).count(None):
             unknown = [j for j in free if words[j] and not is_weight(header[j])]
         free = sorted(free, key=lambda j: (j not in pair, j not in unknown))
+    if header:
+        free = [j for j in free if len(words[j]) < 3 or not is_weight(header[j])]
     if len(free) < (source, target).count(None):
-        raise InvalidInputError("an edge needs two columns, a source and a target")
+        raise InvalidInputError(f"an edge needs a source and a target, but the columns are {_listed(header)}")
     source = free.pop(0) if source is None else source
     target = free.pop(0) if target is None else target
     if len({source, target, weight}) < 3:

@@ -72,7 +72,7 @@ def read_piece(
         if opened.compression:
             report.notes.append(opened.compression)
         if is_parquet(opened.head):
-            file = open_parquet(opened)
+            file = open_parquet(piece.path, opened)
             header = file.schema_arrow.names
             columns = table_columns(header, options, vertex_list)
             report.notes += ["Parquet", *describe(columns, header, len(header), options)]
@@ -104,7 +104,7 @@ def plan_pieces(path: str, options: ReadOptions, piece_bytes: int) -> list[Piece
         if opened.compression or size <= piece_bytes:
             return [Piece(path)]
         if is_parquet(opened.head):
-            groups = open_parquet(opened).num_row_groups
+            groups = open_parquet(path, opened).num_row_groups
             step = max(1, groups * piece_bytes // size)
             return [Piece(path, range(i, min(i + step, groups))) for i in range(0, groups or 1, step)]
         encoding = _encoding(opened, options)

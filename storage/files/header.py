@@ -20,6 +20,9 @@ class Row(NamedTuple):
     line: int
     marked: bool  # It starts with a comment's mark, but with no blank after that.
 
+    def cell(self, j: int) -> str:
+        return self.cells[j] if j < len(self.cells) else ""
+
 
 class Top(NamedTuple):
     header: list[str]

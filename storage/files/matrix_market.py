@@ -56,6 +56,7 @@ def matrix_dialect(head: bytes, options: ReadOptions) -> Dialect:
         width={"pattern": 3 if options.unweighted else 2, "complex": 4}.get(field, 3),
         skip=skip,
         integers=True,
+        integer_width=2 if field == "pattern" else None,
         undirected=symmetry != "general" if options.undirected is None else options.undirected,
         notation=Notation(options.decimal, options.decimal is not None),
         vertices=height,

@@ -156,7 +156,8 @@ class TableBuilder:
 
 def _joined(parts: list[NDArray[Any]], dtype: type) -> NDArray[Any]:
     """Like `concatenate`, but it empties the list as it goes, so that nothing is held twice."""
-    joined = np.empty(end := sum(map(len, parts)), dtype)
+    end = sum(map(len, parts))
+    joined: NDArray[Any] = np.empty(end, dtype)
     while parts:
         part = parts.pop()
         joined[end - len(part) : end] = part

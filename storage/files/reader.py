@@ -54,7 +54,7 @@ def read_edges(
 
 
 def declared_vertices(reports: Sequence[Report], paths: Sequence[str]) -> int:
-    """How many vertices, named from 1, exist with or without edges. Refuses files that hold nothing at all."""
+    """How many vertices, named from 1, exist with or without edges. Refuses files that hold nothing."""
     declared = max((report.vertices for report in reports), default=0)
     if not declared and not any(report.tally["rows"] for report in reports):
         how = f" (read as: {', '.join(_notes(reports[0]))})" if len(reports) == 1 else ""
@@ -76,9 +76,8 @@ def summarize(
     reports: Sequence[Report], vertex_reports: Sequence[Report], vertices: int, options: ReadOptions
 ) -> str:
     tally: Tally = sum((report.tally for report in reports), Counter())
-    parts = [
-        f"Read {_count(tally['rows'], 'row')} on {_count(vertices, 'vertex', 'vertices')} from {_how(reports)}"
-    ]
+    size = f"{_count(tally['rows'], 'row')} on {_count(vertices, 'vertex', 'vertices')}"
+    parts = [f"Read {size} from {_how(reports)}"]
     if tally["undirected"]:
         some = "" if tally["undirected"] == tally["rows"] else f"{_count(tally['undirected'], 'row')} "
         parts.append(f"{some}undirected")

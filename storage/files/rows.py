@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from rankd.core.arrays import Flags
 from rankd.storage.files.buffers import Array, among, first_bytes, matches, to_numpy
-from rankd.storage.files.cells import Cells, split
+from rankd.storage.files.cells import Cells, split, split_integers
 from rankd.storage.files.columns import SOURCE_WORDS, TARGET_WORDS, plain_pair
-from rankd.storage.files.dialect import Dialect
+from rankd.storage.files.dialect import URL_ENCODED, Dialect
 from rankd.storage.files.header import is_number
 from rankd.storage.files.options import BLANKS, ReadOptions
 from rankd.storage.files.streams import Block, RowError, shown
@@ -26,16 +26,22 @@ from rankd.storage.files.values import (
 )
 
 IGNORE_WEIGHTS = "; --unweighted ignores the weights"
-_URL_ENCODED = "^%([0-9A-F]{2}|[0-9a-f]{2}%|[0-9][a-f])"
 
 
 def text_edges(
     blocks: Iterable[Block], dialect: Dialect, options: ReadOptions, tally: Tally
 ) -> Iterator[EdgeBlock]:
-    unfinished = None
+    unfinished, width = None, dialect.integer_width
     for block in _below(blocks, dialect.skip):
         if unfinished:
             block = Block(unfinished.text + block.text, unfinished.line)
+        elif width and (columns := split_integers(block.text, dialect.syntax.separator, width)):
+            sources, targets = columns[dialect.columns.source], columns[dialect.columns.target]
+            if dialect.vertices is None or all(
+                c.min() > 0 and c.max() <= dialect.vertices for c in columns[:2]
+            ):
+                yield edge_block(sources, targets, None, dialect.undirected, tally)
+                continue
         cells = split(block, dialect.syntax, more=True)
         unfinished = cells.unfinished
         yield from _edges(_respaced(cells, block, dialect), dialect, options, tally)
@@ -111,7 +117,7 @@ def _marked_comments(cells: Cells, dialect: Dialect) -> Flags:
     shaped = cells.marked & (cells.counts > max(columns.source, columns.target, 1))
     named = np.isin(first_bytes(first), list(dialect.marked_names.encode()))
     if not dialect.integers:
-        named |= matches(first, _URL_ENCODED)
+        named |= matches(first, URL_ENCODED)
     if dialect.width is not None:
         # Prose splits at its blanks into any number of cells; a row of names that is too wide is a fault.
         shaped &= (cells.counts <= dialect.width) | (named & (dialect.syntax.separator != BLANKS))
@@ -145,7 +151,8 @@ def _check_shape(cells: Cells, dialect: Dialect) -> None:
         advice = ""
     elif not vertex_list:
         third = "--weight 3, " if len(row) == 3 and is_number(row[2]) else ""
-        advice += f", or give {third}--separator, --skip or --source {columns.source + 1} --target {columns.target + 1}"
+        ends = f"--source {columns.source + 1} --target {columns.target + 1}"
+        advice += f", or give {third}--separator, --skip or {ends}"
     raise RowError(cells.lines[i], f"{text} has {len(row)} columns, not {dialect.width}{advice}")
 
 
@@ -167,8 +174,8 @@ def _repeated_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> F
         elif (plain_pair(row) or sorted(row) == sorted(header)) and not any(map(is_number, row)):
             raise RowError(
                 cells.lines[i],
-                f"{shown(dialect.syntax.separator.join(row))} looks like a header among the edges; give joined "
-                "files one by one, or --no-header if it is an edge",
+                f"{shown(dialect.syntax.separator.join(row))} looks like a header among the edges; give "
+                "joined files one by one, or --no-header if it is an edge",
             )
     return repeated
 

@@ -149,7 +149,7 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if b"\0" in head:
+    if head.count(0) > len(head) // 8:
         for encoding in ("UTF-16-LE", "UTF-16-BE"):
             text = head[: len(head) & ~1].decode(encoding, "replace")
             if re.search("[\t ,;|]", text) and not re.search("[\0-\x08\x0e-\x19]", text):
@@ -244,4 +244,4 @@ def count_lines(text: bytes) -> int:
 
 
 # Undecodable bytes become a lone surrogate, which `_as_utf8` then refuses with its line number.
-codecs.register_error("rankd-mark", lambda error: ("\ud800", error.end))  # type: ignore[attr-defined]
+codecs.register_error("rankd-mark", lambda error: ("\ud800", error.end))

@@ -1,5 +1,6 @@
 """From typed columns, in a Parquet file or in memory, to edges."""
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from rankd.core.errors import InvalidInputError
-from rankd.storage.files.buffers import whole
+from rankd.storage.files.buffers import owned_buffer, whole
 from rankd.storage.files.columns import Columns, choose_columns, vertex_columns
 from rankd.storage.files.options import ReadOptions
 from rankd.storage.files.rows import IGNORE_WEIGHTS
-from rankd.storage.files.streams import Opened
+from rankd.storage.files.streams import STDIN, Opened
 from rankd.storage.files.values import (
     EdgeBlock,
     Notation,
@@ -29,11 +30,12 @@ def is_parquet(head: bytes) -> bool:
     return head[:4] == b"PAR1" and head[4:5] < b" " and head[4:5] not in b"\t\r\n"  # PAR1 is a gene, too.
 
 
-def open_parquet(opened: Opened) -> Any:
+def open_parquet(path: str, opened: Opened) -> Any:
     import pyarrow.parquet as pq
 
     # The index is at the end, so a pipe must be read whole.
-    return pq.ParquetFile(opened.stream if opened.stream.seekable() else pa.py_buffer(opened.stream.read()))
+    in_place = path != STDIN and opened.stream.seekable()
+    return pq.ParquetFile(pa.OSFile(os.fsencode(path)) if in_place else owned_buffer(opened.stream.read()))
 
 
 def table_columns(header: Sequence[str], options: ReadOptions, vertex_list: bool = False) -> Columns:

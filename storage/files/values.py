@@ -21,6 +21,7 @@ from rankd.storage.files.buffers import (
     text_bytes,
     to_numpy,
 )
+from rankd.storage.files.cells import MAX_DIGITS
 from rankd.storage.files.options import Decimal
 from rankd.storage.files.streams import RowError, shown
 
@@ -28,7 +29,6 @@ from rankd.storage.files.streams import RowError, shown
 NameColumn = Array | NDArray[Any]
 Tally = Counter[str]
 
-_MAX_DIGITS = 18  # Any such number fits 63 bits.
 _MISSING = ["na", "null", "\\n"]  # As R, SQL and database dumps write an empty cell.
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
@@ -65,7 +65,7 @@ def as_integers(names: Array) -> NDArray[Any] | None:
         return None
     sizes = lengths(names)
     longest = sizes.max()
-    if sizes.min() == 0 or longest > _MAX_DIGITS or np.any((first_bytes(names) == ord("0")) & (sizes > 1)):
+    if sizes.min() == 0 or longest > MAX_DIGITS or np.any((first_bytes(names) == ord("0")) & (sizes > 1)):
         return None
     return to_numpy(names.cast(pa.uint32() if longest < 10 else pa.int64()))
 
@@ -91,7 +91,7 @@ def checked_names(column: Array, lines: Offsets, role: str) -> NameColumn:
         return checked_names(from_numpy(numbers.astype(np.int64)), lines, role)
     if pa.types.is_integer(kind):
         numbers = to_numpy(column)
-        if numbers.min(initial=0) >= 0 and (top := int(numbers.max(initial=0))) < 10**_MAX_DIGITS:
+        if numbers.min(initial=0) >= 0 and (top := int(numbers.max(initial=0))) < 10**MAX_DIGITS:
             return numbers.astype(np.uint32 if top < 2**32 else np.int64)
     if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
         column = _cast_to_text(column, role)
