@@ -154,10 +154,9 @@ class View:
     def frozen(self) -> Reading:
         """A copy that stays as it is and needs no lock."""
         reading, slots = self.reading, self.slots
-        columns = Columns(
-            *(column[:slots].copy() for column in reading.columns[:2]),  # type: ignore[arg-type]
-            *(column[: self.component_slots].copy() for column in reading.columns[2:]),  # type: ignore[arg-type]
-        )
+        by_vertex: list[Any] = [column[:slots].copy() for column in reading.columns[:2]]
+        by_component: list[Any] = [column[: self.component_slots].copy() for column in reading.columns[2:]]
+        columns = Columns(*by_vertex, *by_component)
         spelling = Spelling(reading.spelling.text, reading.spelling.spans[:slots].copy())
         return reading._replace(spelling=spelling, columns=columns)
 

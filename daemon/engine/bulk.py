@@ -54,7 +54,7 @@ def checked_table(table: EdgeTable) -> EdgeTable:
 def _column(array: NDArray[Any], dtype: type[np.generic], field: str) -> NDArray[Any]:
     if array.ndim != 1 or not np.can_cast(array.dtype, dtype):
         raise InvalidInputError(f"{field}: expected a column of {np.dtype(dtype)}, not of {array.dtype}")
-    return np.require(array, dtype, "CAW")
+    return np.require(array, dtype, ["C", "A", "W"])
 
 
 def imported(

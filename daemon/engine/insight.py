@@ -23,7 +23,6 @@ def explain(turn: Turn, name: str, k: int) -> Explanation:
         record = reads.query(graph.view, name)
         reading, v = graph.view.reading, graph.view.find(encode_name(name, "vertex"))
         sources, shares = graph.live.in_edges(v)
-        sources = np.require(sources, np.uint32, "CW")
         ranks = reading.columns.rank[sources]
         brought = graph.settings.damping * shares * ranks
         best = reading.spelling.best(sources, brought, k)
@@ -64,7 +63,7 @@ def personalized(
         revision, spelling = graph.revision, graph.view.reading.spelling
         wanted = _existing(graph.view, wanted_names, "vertices")
         ids, repeats = np.unique(_existing(graph.view, seed_names, "seeds"), return_inverse=True)
-        weights = np.bincount(repeats, [weight for _, weight in seeds])
+        weights = np.bincount(repeats, [weight for _, weight in seeds]).astype(np.float64)
         walk = graph.live.personalize(ids[weights > 0], weights[weights > 0], tolerance)
         if walk.run_local():
             return revision, walk.error_bound, _records(walk, spelling, k, wanted, revision)
@@ -96,14 +95,14 @@ def _existing(view: View, names: Names, field: str) -> Ids:
 
 def _records(walk: Walk, spelling: Spelling, k: int, wanted: Ids, revision: int) -> list[PersonalizedRecord]:
     """Those of the `wanted` vertices if there are any, or else of the best `k` that the seeds reach."""
-    reached = np.require(walk.vertices, np.uint32, "CW")
+    reached = walk.vertices
     if len(wanted):
         order = np.argsort(reached)
         positions = order[np.searchsorted(reached, wanted, sorter=order).clip(max=len(order) - 1)]
         ids, found = wanted, reached[positions] == wanted
         ranks, normalized = walk.ranks[positions] * found, walk.normalized[positions] * found
     else:
-        positions = spelling.best(reached, np.require(walk.ranks, np.float64, "CW"), k)
+        positions = spelling.best(reached, walk.ranks, k)
         positions = positions[walk.ranks[positions] > 0]
         ids, ranks, normalized = reached[positions], walk.ranks[positions], walk.normalized[positions]
     rows = zip(spelling.names(ids).strings(), ranks.tolist(), normalized.tolist(), strict=True)

@@ -53,9 +53,11 @@ def load_graph(store: Store, threads: int | None) -> NamedGraph:
 def graph_of_snapshot(pieces: Iterable[bytes], threads: int | None) -> NamedGraph:
     image = read_snapshot(pieces)
     try:
-        return NamedGraph.resume(image, threads)
+        graph = NamedGraph.resume(image, threads)
+        graph.live.verify()  # Unlike the store's, a snapshot's checksums do not say that rankd wrote it.
     except DamagedDataError as error:
         raise DamagedDataError(f"the snapshot is damaged: {error}") from None
+    return graph
 
 
 def _replayed(store: Store, image: Image, records: list[Record], threads: int | None) -> NamedGraph:

@@ -8,6 +8,7 @@ import numpy as np
 from numba.core import event
 
 from rankd.core.arrays import EdgeTable, Names
+from rankd.core.live.graph import Policy
 from rankd.core.rules import Settings
 from rankd.daemon.engine import bulk, insight, reads
 from rankd.daemon.engine.change import Change
@@ -43,8 +44,10 @@ def _run_every_kernel() -> None:
     names = Names.pack(b"%d" % v for v in range(_RING))
     table = EdgeTable(names, ring, np.roll(ring, -1), np.empty(0), ring[:0], np.empty(0))
     graph, _ = bulk.imported(NamedGraph.empty(Settings(), 1), table, False, Limits(), 1)
-    change = Change([("a", "b", 2.0), ("b", "a", 1.0), ("b", "0", 1.0)], [("1", "2")], [("a", 2.0)], ["3"])
-    graph.replay(change.packed, 1)
+    graph.replay(Change(remove_vertices=["3"]).packed, 1)
+    graph.live.policy = Policy(first_push=1, push_per_size=1.0)  # So that a small cycle goes to the solver.
+    graph.replay(Change([("a", "b", 2.0), ("b", "a", 1.0)]).packed, 2)
+    graph.live.verify()
     graph.live.has_edges(ring, ring)
     reads.top(graph.view, 1)
     insight.explain(nullcontext(graph), "a", 1)

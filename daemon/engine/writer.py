@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -93,7 +93,7 @@ class Writer:
         graph.mark_saved()
         self.graph, self._failed_at_cost = graph, 0
         self._on_batch(graph.live.work)
-        return WriteResult(revision, *counts, *graph.live.work[:3])
+        return _result(revision, counts, graph.live.work)
 
     def _run_batch(self, tickets: list[Ticket]) -> None:
         """Gives every ticket its outcome."""
@@ -134,7 +134,7 @@ class Writer:
         self.store.append(record)
         counts, work = self._apply(record, [change.steps for _, change in accepted])
         for call, (ticket, _) in enumerate(accepted):
-            ticket.outcome = WriteResult(first + call, *counts[call], *work[:3])
+            ticket.outcome = _result(first + call, counts[call], work)
         self._on_batch(work)
         if self._checkpoint_is_due() or work.partition_rebuilds or work.region_solves:
             self._chores.set()
@@ -212,3 +212,8 @@ class Writer:
                 with self.queue.alone(from_client=False):
                     if self._checkpoint_is_due():
                         self._checkpoint()
+
+
+def _result(revision: int, counts: Sequence[int], work: Work) -> WriteResult:
+    """Its fields are those of `Counts` in order, and then the first three of `Work`."""
+    return WriteResult(revision, *[*counts, *work[:3]])
