@@ -23,6 +23,9 @@ _FORMAT_KEY, _HEAD_KEY, _LOG_PREFIX, _TIP_KEY, _BLOCKS_DB = b"format", b"head", 
 _NUMBER = struct.Struct(">Q")
 _TIP = struct.Struct("<QQ")  # The last revision, and the LMDB transaction that wrote this.
 _BULK_BYTES = 32 << 20  # LMDB keeps a transaction's pages in memory, so a new file is written in several.
+# Each commit lands on other pages, which stay resident with their neighbours until the file is unmapped.
+_COMMITS_PER_MAP = 64
+_LARGE_RECORD_BYTES = 1 << 20
 _RECORD_COST = 256  # Reading a record costs about as much as replaying this many bytes of steps.
 
 
@@ -91,6 +94,8 @@ class Store:
             put_value(txn, _log_key(record.first), _NUMBER.pack(record.last) + record.steps)
             failpoints.reach("commit.before")
         self.log_cost += _RECORD_COST + len(record.steps)
+        if self._transaction % _COMMITS_PER_MAP == 0 or len(record.steps) > _LARGE_RECORD_BYTES:
+            self._unmap()
 
     def withdraw(self, revision: int) -> None:
         """Take back the records after `revision`, which must be where one ends."""

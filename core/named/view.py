@@ -100,7 +100,8 @@ class View:
 
     def publish(self, live: LiveGraph, vertices: Ids, components: Ids, revision: int) -> None:
         """Show `revision`, in which `vertices` and `components` are all that may differ."""
-        ranks, homes = live.ranks[vertices], live.component[vertices]
+        index = vertices.astype(np.intp)  # NumPy is several times slower with any other type of index.
+        ranks, homes = live.ranks[index], live.component[index]
         sizes = live.component_size
         slots, component_slots, spelling = self.names.slots, len(sizes), self.names.spelling
         if len(components):

@@ -5,12 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Floats, Ids, Names, Records
+from rankd.core.arrays import NONE, Csr, Floats, Names, Records
 from rankd.core.csr import check_csr
 from rankd.core.errors import DamagedDataError, InvalidInputError
 from rankd.core.live.edits import ADD_EDGE, REMOVE_VERTEX, SET_WEIGHT, Applied, Counts
 from rankd.core.live.graph import LiveGraph
 from rankd.core.named import checks
+from rankd.core.named.marks import BlockMarks
 from rankd.core.named.table import NameTable
 from rankd.core.named.view import Reading, View
 from rankd.core.rules import Settings
@@ -21,7 +22,6 @@ from rankd.storage.blocks import BLOCK, BlockKey, Contents, Head, Image
 _ADDED, _REMOVED, _REWEIGHTED = map(
     Counts._fields.index, ("vertices_added", "vertices_removed", "vertices_reweighted")
 )
-_FEW_IDS = 64  # Up to here a Python loop is quicker than NumPy's calls.
 
 
 class NamedGraph:
@@ -33,7 +33,7 @@ class NamedGraph:
         self.settings = live.settings
         self.view = View(names, live, revision)
         self._saved = self._head()
-        self._dirty: dict[str, set[int]] = {section: set() for section in blocks.SECTIONS}
+        self._dirty = {section: BlockMarks(BLOCK) for section in blocks.SECTIONS}
 
     @classmethod
     def solve(
@@ -89,13 +89,14 @@ class NamedGraph:
     def publish(self, edits: Records, applied: Applied, revision: int) -> None:
         """Shows readers what the live graph has just applied."""
         self.view.publish(self.live, applied.vertices, applied.components, revision)
-        self._mark(blocks.RANKS, applied.vertices)
-        self._mark(blocks.EDGES, applied.rows)
-        self._mark(blocks.COMPONENTS, applied.components)
+        dirty, slots = self._dirty, self.view.slots
+        dirty[blocks.RANKS].mark(applied.vertices, slots)
+        dirty[blocks.EDGES].mark(applied.rows, slots)
+        dirty[blocks.COMPONENTS].mark(applied.components, self.view.component_slots)
         counts = applied.counts.tolist()
         if any(row[_ADDED] or row[_REMOVED] or row[_REWEIGHTED] for row in counts):
             named = np.concatenate((edits["source"], edits["target"][edits["kind"] == ADD_EDGE]))
-            self._mark(blocks.VERTICES, named[named != NONE])
+            dirty[blocks.VERTICES].mark(named, slots)
         if any(row[_REMOVED] for row in counts):
             removed = edits["source"][(edits["kind"] == REMOVE_VERTEX) & (edits["source"] != NONE)]
             self.names.release(removed[self.live.component[removed] == NONE])
@@ -138,7 +139,9 @@ class NamedGraph:
             saved, now = self._saved.ids_in(section), head.ids_in(section)
             count = -(-now // BLOCK)
             resized = range(min(saved, now) // BLOCK, count) if saved != now else ()
-            yield from ((section, number) for number in sorted(dirty.union(resized)) if number < count)
+            yield from (
+                (section, number) for number in sorted({*dirty.numbers(), *resized}) if number < count
+            )
 
     def mark_saved(self) -> None:
         self._saved = self._head()
@@ -147,14 +150,6 @@ class NamedGraph:
 
     def _head(self) -> Head:
         return Head(self.revision, self.view.slots, self.view.component_slots, self.settings)
-
-    def _mark(self, section: str, ids: Ids) -> None:
-        if len(ids) <= _FEW_IDS:
-            self._dirty[section].update([v // BLOCK for v in ids.tolist()])
-        else:
-            numbers = ids // np.uint32(BLOCK)
-            lowest = numbers.min()
-            self._dirty[section].update((np.flatnonzero(np.bincount(numbers - lowest)) + lowest).tolist())
 
 
 def _contents(head: Head, reading: Reading, rows: Callable[[int, int], Csr], weights: Floats) -> Contents:
