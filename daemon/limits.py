@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from rankd.core.errors import InvalidInputError
+from rankd.core.errors import InvalidInputError, LimitExceededError
 from rankd.core.rules import MAX_VERTICES
 
 # Streams travel in pieces of about this size: large enough to hide a message's cost, well under gRPC's 4 MiB.
@@ -32,3 +32,10 @@ class Limits:
             if not least <= value <= most:
                 bound = f"at least {least:,}" if value < least else f"at most {most:,}"
                 raise InvalidInputError(f"{field.name}: must be {bound}, not {value:,}")
+
+    def check_items(self, items: int) -> None:
+        """For all that one call lists: edges, vertex weights, names or seeds."""
+        if items > self.max_edges_per_call:
+            raise LimitExceededError(
+                f"max_edges_per_call: the call has {items} items, over the limit of {self.max_edges_per_call}"
+            )

@@ -21,6 +21,9 @@ def main() -> int:
             signal.SIGINT,
         ):  # Until the daemon takes over, there is nothing to drain.
             signal.signal(number, lambda number, frame: os._exit(0))
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if getattr(sys, name) is None:  # The caller closed it.
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     code = run(sys.argv[1:])

@@ -17,7 +17,7 @@ _MISSING_SHOWN = 5
 @client_command
 def query(
     connection: Connection,
-    vertices: Annotated[list[str], typer.Argument(metavar="V...", help="The vertices.")],
+    vertices: Annotated[list[str], typer.Argument(metavar="V", help="The vertices.")],
     format: FormatOption = None,
     output: OutputOption = None,
 ) -> None:

@@ -75,7 +75,7 @@ def serve(
         Literal["debug", "info", "warning", "error"], _option(_OPERATION, None, "The least that is logged.")
     ] = "info",
     max_message_bytes: Annotated[int, _limit("Bytes in one request.")] = Limits.max_message_bytes,
-    max_edges_per_call: Annotated[int, _limit("Items in one write.")] = Limits.max_edges_per_call,
+    max_edges_per_call: Annotated[int, _limit("Edges or names in one call.")] = Limits.max_edges_per_call,
     max_k: Annotated[int, _limit("Vertices in a top k or a watch.")] = Limits.max_k,
     max_queued_writes: Annotated[int, _limit("Writes that wait.")] = Limits.max_queued_writes,
     max_open_streams: Annotated[int, _limit("Streams at one time.")] = Limits.max_open_streams,

@@ -1,6 +1,9 @@
 """The commands that save, replace and check a store."""
 
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -32,7 +35,8 @@ def snapshot(connection: Connection, file: SnapshotFile, data: OfflineOption = N
         else:
             from rankd.daemon.engine.offline import snapshot_store
 
-            revision = snapshot_store(data, file)
+            with _engine_notes():
+                revision = snapshot_store(data, file)
     note(f"Saved revision {revision} to {file}.")
 
 
@@ -65,7 +69,8 @@ def restore(
     else:
         from rankd.daemon.engine.offline import restore_store
 
-        revision = restore_store(data, file, confirm)
+        with _engine_notes():
+            revision = restore_store(data, file, confirm)
     if revision is None:
         raise CancelledError("the graph is not empty and was kept; --yes replaces it without asking")
     note(f"Restored {file} as revision {revision}.")
@@ -73,7 +78,7 @@ def restore(
 
 def _ask(question: str) -> bool:
     print(f"{one_line(question)} [y/N] ", end="", file=sys.stderr, flush=True)
-    answer = sys.stdin.readline() if sys.stdin else ""
+    answer = sys.stdin.readline()
     if not (answer.endswith("\n") and sys.stdin.isatty()):
         print(file=sys.stderr)
     return answer.strip().lower() in ("y", "yes")
@@ -87,9 +92,28 @@ def verify(
     Examples:
         rankd verify --data graph
     """
-    with progress("Verifying"):
+    with progress("Verifying"), _engine_notes():
         from rankd.daemon.engine.offline import verify_store
 
         status = verify_store(data)
     size = graph_size(status.vertices, status.edges)
     print(one_line(f"{data} is sound: revision {status.revision}, {size}."))
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextmanager
+def _engine_notes() -> Iterator[None]:
+    """Pass on what the engine would log in a daemon, such as that it must compile or recover first."""
+    log, handler = logging.getLogger("rankd"), _Notes()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

@@ -20,7 +20,7 @@ from rankd.daemon.text import one_line
 def watch(
     connection: Connection,
     vertices: Annotated[
-        list[str] | None, typer.Argument(metavar="V...", help="The vertices, which need not exist yet.")
+        list[str] | None, typer.Argument(metavar="V", help="The vertices, which need not exist yet.")
     ] = None,
     top: Annotated[int | None, typer.Option(min=1, metavar="K", help="Watch the best K instead.")] = None,
     threshold: Annotated[

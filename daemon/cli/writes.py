@@ -61,7 +61,7 @@ def set_weight(
 @client_command
 def remove_vertex(
     connection: Connection,
-    vertices: Annotated[list[str], typer.Argument(metavar="V...", help="The vertices.")],
+    vertices: Annotated[list[str], typer.Argument(metavar="V", help="The vertices.")],
     format: FormatOption = None,
 ) -> None:
     """Remove vertices with all their edges.

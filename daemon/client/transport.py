@@ -24,6 +24,7 @@ _RECONNECT_MS = 250  # gRPC's own pauses grow to two minutes, during which every
 _RECONNECT_WAIT_SECONDS = 1.0  # Covers one such pause and a handshake.
 _POLL_SECONDS = 0.05
 _LONGEST_TIMEOUT = 1e8  # Three years. gRPC takes a deadline that overflows for one in the past.
+_CLOSED = "the client has been closed"
 
 _OPTIONS = (
     ("grpc.max_receive_message_length", -1),
@@ -66,9 +67,10 @@ class Transport:
         self.stub = RankServiceStub(self._channel)
         self._timeout = None if timeout is None else _seconds(timeout)
         self._metadata = (("authorization", f"Bearer {token}"),) if token else None
-        self._disconnected = False
+        self._disconnected = self._closed = False
 
     def close(self) -> None:
+        self._closed = True
         self._channel.close()
 
     def call(self, method: Any, request: Any, timeout: float | None) -> Any:
@@ -119,7 +121,12 @@ class Transport:
             return errors.UnavailableError(f"{self.address}: {details}")
         if reason is not None:
             return _BY_REASON.get(reason, errors.RankdError)(details)
-        if code == grpc.StatusCode.UNAVAILABLE:
+        if self._closed:
+            return errors.CancelledError(_CLOSED)
+        if code in (
+            grpc.StatusCode.UNAVAILABLE,
+            grpc.StatusCode.CANCELLED,
+        ):  # A stopping server gives either.
             self._disconnected = True
             return errors.UnavailableError(self._unreachable(details))
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
@@ -139,10 +146,14 @@ class Transport:
 
     def _prepare(self, timeout: float | None) -> float | None:
         """The seconds that a call has. After a failure, first gives the channel a moment to connect anew."""
+        if self._closed:
+            raise errors.CancelledError(_CLOSED)
         timeout = self._timeout if timeout is None else _seconds(timeout)
         if not self._disconnected:
             return timeout
-        start, wait = time.monotonic(), min(_RECONNECT_WAIT_SECONDS, (timeout or _LONGEST_TIMEOUT) / 2)
+        start, wait = time.monotonic(), _RECONNECT_WAIT_SECONDS
+        if timeout is not None:
+            wait = min(wait, timeout / 2)
         check: Any = self._channel.unary_unary("/grpc.health.v1.Health/Check")
         with suppress(grpc.RpcError):  # The call itself will say what is wrong.
             check(b"", timeout=wait, wait_for_ready=True)
@@ -169,7 +180,7 @@ class Stream(Generic[Item]):
         try:
             if not self._closed:
                 return next(self._items)
-        except errors.CancelledError:
+        except errors.RankdError:
             if not self._closed:
                 raise
         raise StopIteration

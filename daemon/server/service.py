@@ -33,14 +33,18 @@ class Service:
         self._uploads = UploadBudget(limits.max_upload_bytes)
 
     def AddEdges(self, request: pb.AddEdgesRequest, context: Context) -> pb.AddEdgesResponse:
+        self._limits.check_items(len(request.edges))
         change = Change(add_edges=_weighted(request.edges), edges_field="edges")
         return pb.AddEdgesResponse(**_outcome(self._engine.write(change)))
 
     def RemoveEdges(self, request: pb.RemoveEdgesRequest, context: Context) -> pb.RemoveEdgesResponse:
+        self._limits.check_items(len(request.edges))
         change = Change(remove_edges=_pairs(request.edges), edges_field="edges")
         return pb.RemoveEdgesResponse(**_outcome(self._engine.write(change)))
 
     def Apply(self, request: pb.ApplyRequest, context: Context) -> pb.ApplyResponse:
+        edges = len(request.add_edges) + len(request.remove_edges)
+        self._limits.check_items(edges + len(request.vertex_weights) + len(request.remove_vertices))
         change = Change(
             add_edges=_weighted(request.add_edges),
             remove_edges=_pairs(request.remove_edges),
@@ -65,6 +69,7 @@ class Service:
         return pb.QueryRankResponse(revision=record.revision, record=_record(record))
 
     def QueryRanks(self, request: pb.QueryRanksRequest, context: Context) -> pb.QueryRanksResponse:
+        self._limits.check_items(len(request.vertices))
         revision, table, missing = self._engine.query_many(list(request.vertices))
         return pb.QueryRanksResponse(revision=revision, ranks=_records(table), missing=missing)
 
@@ -96,6 +101,7 @@ class Service:
     def PersonalizedRank(
         self, request: pb.PersonalizedRankRequest, context: Context
     ) -> pb.PersonalizedRankResponse:
+        self._limits.check_items(len(request.seeds) + len(request.vertices))
         revision, error_bound, records = self._engine.personalized(
             [(seed.vertex, _optional(seed, "weight", 1.0)) for seed in request.seeds],
             _optional(request, "k", DEFAULT_K),

@@ -4,6 +4,7 @@ import json
 import os
 import pty
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -230,6 +231,12 @@ def test_a_closed_pipe_ends_a_command_quietly(address, client):
         assert process.stdout.readline().startswith(b"vertex")
         process.stdout.close()
         assert (process.stderr.read(), process.wait(PATIENCE)) == (b"", 0)
+
+
+def test_a_command_works_with_its_standard_streams_closed(address, client):
+    line = shlex.join([*RANKD, "add", "a", "b", "--address", address])
+    assert subprocess.run(f"{line} <&- >&- 2>&-", shell=True, env=environment()).returncode == 0
+    assert client.status().edges == 1
 
 
 LIGHT_IMPORTS = """

@@ -7,6 +7,7 @@ import pytest
 
 from rankd.daemon import client as public
 from rankd.daemon.client import (
+    CancelledError,
     Client,
     DamagedDataError,
     DeadlineExceededError,
@@ -162,6 +163,14 @@ def test_a_watch_starts_at_the_call_and_ends_when_closed(daemon, client):
 
     client.watch(top=1)  # Dropped without a word, which must free the daemon's stream too.
     eventually(lambda: daemon.server.open_streams == 0)
+
+
+def test_closing_the_client_cancels_its_streams_and_later_calls(client):
+    events = client.watch(top=1)
+    client.close()
+    for call in lambda: list(events), client.status:
+        with pytest.raises(CancelledError, match="closed"):
+            call()
 
 
 def test_data_of_any_size_moves_in_both_directions(client, tmp_path):

@@ -29,6 +29,9 @@ def limited(folder, on_batch=None, **limits):
     [
         ("max_message_bytes", 2 * PIECE_BYTES, lambda c: c.add_edges([("n" * 4000, i) for i in range(600)])),
         ("max_edges_per_call", 3, lambda c: c.add_edges([(i, "a") for i in range(4)])),
+        ("max_edges_per_call", 3, lambda c: c.apply(remove_vertices=["a", "b"], add_edges=[(1, 2), (2, 3)])),
+        ("max_edges_per_call", 3, lambda c: c.query_ranks(range(4))),
+        ("max_edges_per_call", 3, lambda c: c.personalized(["a", "b"], vertices=["a", "b"])),
         ("max_k", 3, lambda c: c.top(4)),
         ("max_k", 3, lambda c: c.watch(top=4)),
         ("max_vertices", 5, lambda c: c.add_edges([(1, 2), (3, 4)])),

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rankd.daemon.client import LimitExceededError, RankdError, UnavailableError
+from rankd.daemon.client import LimitExceededError, UnavailableError
 from tests.daemon.daemons import PATIENCE, DaemonProcess, environment, eventually
 from tests.daemon.examples import FIGURE, state_of
 
@@ -27,7 +27,7 @@ def test_a_signal_drains_and_exits_with_zero(tmp_path, number):
     with DaemonProcess(tmp_path) as daemon, daemon.client() as client, ThreadPoolExecutor(1) as pool:
 
         def write_until_stopped():
-            with pytest.raises(RankdError):
+            with pytest.raises(UnavailableError):
                 for i in range(100_000):
                     acknowledged.append(client.add_edges([(i, "hub")]).revision)
 
@@ -61,6 +61,15 @@ def test_one_client_finds_the_same_ranks_after_a_restart(tmp_path):
             client.status()
         with DaemonProcess(tmp_path, listen=first.address):
             assert state_of(client) == before
+
+
+def test_an_idle_client_does_not_notice_a_crash_and_a_restart(tmp_path):
+    with DaemonProcess(tmp_path) as first, first.client() as client:
+        revision = client.add_edges(FIGURE).revision
+        first.kill()
+        with DaemonProcess(tmp_path, listen=first.address):
+            assert client.add_edges([("H", "I")]).revision > revision
+            assert client.status().edges == len(FIGURE) + 1
 
 
 def test_a_second_daemon_on_the_same_folder_or_port_is_refused_by_name(tmp_path):
