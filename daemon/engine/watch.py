@@ -143,13 +143,16 @@ class Notifier:
 
     def __init__(self, view: Callable[[], View]) -> None:
         self.view = view
-        self.ended = False
         self.reset_revision = 0  # Of the last recompute or restore, which every watcher reports.
         self._lock = threading.Lock()
         self._waiting: dict[Watcher, _Sent] = {}
         self._joined: tuple[list[Watcher], _Sent] | None = None  # All of `_waiting`, until that changes.
-        self._pending = threading.Event()
+        self._pending, self._ending = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self._ending.is_set()
 
     def notify(self) -> None:
         """Call it after each revision is published."""
@@ -164,7 +167,8 @@ class Notifier:
 
     def end(self) -> None:
         with self._lock:
-            self.ended, thread = True, self._thread
+            self._ending.set()
+            thread = self._thread
             for watcher in self._waiting:
                 watcher.wake.set()
         self._pending.set()
@@ -196,7 +200,7 @@ class Notifier:
                 return
             started = time.thread_time()
             self._check()
-            time.sleep(max(_MIN_PAUSE_SECONDS, _PAUSE_PER_CHECK * (time.thread_time() - started)))
+            self._ending.wait(max(_MIN_PAUSE_SECONDS, _PAUSE_PER_CHECK * (time.thread_time() - started)))
 
     def _check(self) -> None:
         with self._lock:
