@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,6 +53,14 @@ def is_cached(entry_point: Callable[..., Any]) -> bool:
     return folder is not None and any(Path(folder).glob(f"*.{entry_point.__name__}-*.nbc"))
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Loads machine code without first importing all of Numba's library, a third of a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def _cached(function: Function, nogil: bool) -> Function:
     dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
     root = _cache_root()
@@ -60,7 +69,7 @@ def _cached(function: Function, nogil: bool) -> Function:
         theirs = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
         try:
-            dispatcher.enable_caching()
+            dispatcher._cache = _Cache(function)
         finally:
             numba.config.CACHE_DIR = theirs
     return cast(Function, dispatcher)
