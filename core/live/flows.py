@@ -4,6 +4,8 @@ An edit changes the share of every edge in its row. So a row is *opened* at its 
 shares that its targets hold, and *closed* at the end of the batch, which sends them the difference once.
 """
 
+from typing import Any
+
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span, weight_at
 from rankd.core.live.ranks import (
@@ -15,6 +17,10 @@ from rankd.core.live.ranks import (
     note_change,
     shares_of,
     sum_out_weight,
+)
+
+_SHARE_ROUNDINGS = (
+    2  # A share's error, in last places: half of one each for a sum, a quotient and two products.
 )
 
 
@@ -34,22 +40,31 @@ def open_row(ranks: Ranks, u: int) -> int:
 
 
 @inlined
-def _send(ranks: Ranks, v: int, rank: float, budget: float) -> None:
+def _send(ranks: Ranks, v: int, rank: float, budget: float) -> float:
+    """Returns the magnitude to charge for rounding."""
     ranks.cell[v].residual += rank
     ranks.vertex[v].budget += budget
-    # A share is a quotient and a product away from exact, and was so again when it was first sent.
-    budget_error = ranks.ledger[0].threshold * (4 * abs(budget) + abs(ranks.vertex[v].budget))
-    charge_rounding(ranks, 4 * abs(rank) + abs(ranks.cell[v].residual) + budget_error)
     enqueue(ranks, v)
+    budgets = abs(budget) + abs(ranks.vertex[v].budget)
+    return float(abs(rank) + abs(ranks.cell[v].residual) + ranks.ledger[0].threshold * budgets)
 
 
 @subroutine
-def _send_to_row(edges: Edges, ranks: Ranks, u: int, rank: float, budget: float) -> None:
-    if edges.loop[u] > 0 and ranks.ledger[0].loops_count:
-        _send(ranks, u, rank * edges.loop[u], budget * edges.loop[u])
+def _send_to_row(edges: Edges, ranks: Ranks, u: int, frozen: Any, rank: float, budget: float) -> None:
+    """Move the targets of `u` from the `frozen` shares to new ones."""
+    ledger, total, largest = ranks.ledger[0], 0.0, 0.0
+    more_rank, more_budget = rank - frozen.rank, budget - frozen.budget
+    inexact = _SHARE_ROUNDINGS * (rank + frozen.rank)
+    if edges.loop[u] > 0 and ledger.loops_count:
+        weight = edges.loop[u]
+        total = largest = _send(ranks, u, more_rank * weight, more_budget * weight) + inexact * weight
     for e in span(edges, OUT, u):
-        _send(ranks, edges.ends[e], rank * weight_at(edges, e), budget * weight_at(edges, e))
-    ranks.ledger[0].scanned += edges.row[OUT, u].degree
+        weight = weight_at(edges, e)
+        magnitude = _send(ranks, edges.ends[e], more_rank * weight, more_budget * weight) + inexact * weight
+        total, largest = total + magnitude, max(largest, magnitude)
+    charge_rounding(ranks, total if ledger.weightless else largest)
+    ledger.scanned += edges.row[OUT, u].degree
+    frozen.rank, frozen.budget = rank, budget
 
 
 @subroutine
@@ -61,10 +76,9 @@ def follow_weight(edges: Edges, ranks: Ranks, u: int, v: int, old: float, new: f
         return
     if row.budget * new > ranks.weight[u] or row.rank * new > 2 * vertex.rank:
         # At the frozen share this edge would carry more than `u` has, only for that to cancel on closing.
-        _send_to_row(edges, ranks, u, -row.rank, -row.budget)
-        charge_rounding(ranks, 4 * vertex.rank)
-        row.rank = row.budget = 0.0
-    _send(ranks, v, row.rank * (new - old), row.budget * (new - old))
+        _send_to_row(edges, ranks, u, row, 0.0, 0.0)
+    magnitude = _send(ranks, v, row.rank * (new - old), row.budget * (new - old))
+    charge_rounding(ranks, magnitude + _SHARE_ROUNDINGS * row.rank * old)
     # The running out-weight serves only while it stays exact, as it does for whole numbers.
     vertex.out_weight += new - old
     row.rounded |= u == v
@@ -86,12 +100,12 @@ def close_rows(edges: Edges, ranks: Ranks) -> None:
         affordable = drift_allowance(ranks) * degree / (ledger.edges + ledger.vertices + 1)
         if shift < affordable and not row.rounded and not ledger.weightless:
             ledger.drift += shift
+            charge_rounding(ranks, _SHARE_ROUNDINGS * (rank + row.rank) * ledger.heaviest_edge)
         else:
             sum_out_weight(edges, ranks, u)
             rank, budget = shares_of(ranks, u)
-            _send_to_row(edges, ranks, u, rank - row.rank, budget - row.budget)
-        charge_rounding(ranks, 4 * vertex.rank)
-        _send(ranks, u, 0.0, -lent_by(ranks, u))
+            _send_to_row(edges, ranks, u, row, rank, budget)
+        charge_rounding(ranks, _send(ranks, u, 0.0, -lent_by(ranks, u)))
         vertex.opened = 0
 
 
@@ -106,7 +120,7 @@ def set_vertex_weight(ranks: Ranks, v: int, weight: float) -> None:
         ledger.lightest_vertex = min(ledger.lightest_vertex, weight)
     ledger.total_weight += change
     ranks.weight[v] = weight
-    _send(ranks, v, change, change)
+    charge_rounding(ranks, _send(ranks, v, change, change))
     note_change(ranks, v)
 
 

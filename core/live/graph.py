@@ -7,7 +7,7 @@ import numpy as np
 from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Records
 from rankd.core.csr import check_csr, without_loops
 from rankd.core.errors import DamagedDataError, InvalidInputError
-from rankd.core.live import batch, checks, edges, pieces, ranks, region, upkeep
+from rankd.core.live import checks, edges, editing, pieces, ranks, region, settling, upkeep
 from rankd.core.live.edits import Applied, Work
 from rankd.core.live.personalized import Walk
 from rankd.core.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
@@ -19,7 +19,7 @@ class Policy(NamedTuple):
     """When a batch leaves the local path. Costs are in edges read; a size is vertices plus edges."""
 
     # The partition is found afresh after this much upkeep: about a third of what finding it costs.
-    upkeep_per_size: float = 0.25
+    upkeep_per_size: float = 1.5
     least_upkeep: int = 20_000
     # A batch whose edits would use that up at this much each does not start on it.
     upkeep_per_edit: int = 200
@@ -128,16 +128,18 @@ class LiveGraph:
 
         If this raises, the graph is unusable.
         """
-        counts, size = np.zeros((calls, batch.COUNTS), np.int64), self._size
+        counts, size = np.zeros((calls, editing.COUNTS), np.int64), self._size
         budget = max(int(size * self.policy.upkeep_per_size), self.policy.least_upkeep)
         if len(edits) * self.policy.upkeep_per_edit > budget:
             budget = -1
-        stop, done, need = batch.edit(self._edges, self._pieces, self._ranks, edits, 0, counts, budget)
-        while stop not in (batch.DONE, batch.REBUILD_PARTITION):
+        stop, done, need = editing.edit(self._edges, self._pieces, self._ranks, edits, 0, counts, budget)
+        while stop not in (editing.DONE, editing.REBUILD_PARTITION):
             self._make_room(stop, need)
-            stop, done, need = batch.edit(self._edges, self._pieces, self._ranks, edits, done, counts, budget)
+            stop, done, need = editing.edit(
+                self._edges, self._pieces, self._ranks, edits, done, counts, budget
+            )
 
-        rebuilt = stop == batch.REBUILD_PARTITION
+        rebuilt = stop == editing.REBUILD_PARTITION
         solves, rebuilds = self._settle(rebuilt)
         visited, reranked, scanned, vertices, components, rows = self._outcome.tolist()
         self.work = Work(visited, reranked, scanned, int(rebuilt), solves, rebuilds)
@@ -150,10 +152,10 @@ class LiveGraph:
         )
 
     def _make_room(self, stop: int, need: int) -> None:
-        capacity = self._capacity_for(need) if stop == batch.ADD_VERTICES else len(self._edges.loop)
-        weighted = stop == batch.ADD_WEIGHTS or len(self._edges.weights) > 0
-        self._edges = edges.repacked(self._edges, capacity, weighted, need if stop == batch.ADD_ROOM else 0)
-        if stop == batch.ADD_VERTICES:
+        capacity = self._capacity_for(need) if stop == editing.ADD_VERTICES else len(self._edges.loop)
+        weighted = stop == editing.ADD_WEIGHTS or len(self._edges.weights) > 0
+        self._edges = edges.repacked(self._edges, capacity, weighted, need if stop == editing.ADD_ROOM else 0)
+        if stop == editing.ADD_VERTICES:
             self._pieces = pieces.enlarged(self._pieces, capacity)
             self._ranks = ranks.enlarged(self._ranks, capacity)
 
@@ -167,13 +169,13 @@ class LiveGraph:
         policy, solves, rebuilds, spent, rescan = self.policy, 0, 0, 0, False
         allowance = policy.first_push
         while True:
-            stop, cost = batch.settle(
+            stop, cost = settling.settle(
                 self._edges, self._pieces, self._ranks, allowance, rescan, self._outcome
             )
-            if stop == batch.DONE:
+            if stop == settling.DONE:
                 return solves, rebuilds
             spent, rescan = spent + cost, False
-            if stop == batch.REBUILD_RESIDUALS:
+            if stop == settling.REBUILD_RESIDUALS:
                 self._rebuild_totals()
                 self._rebuild_residuals()
                 rebuilds += 1
@@ -245,7 +247,7 @@ class LiveGraph:
         return slots + max(int(slots * self.policy.spare_share), self.policy.least_spare)
 
     def verify(self) -> None:
-        """Check the structure, the partition and the true residual. DamagedDataError names the first fault."""
+        """Check structure, partition and true residual. DamagedDataError names the first fault."""
         graph = self.csr()
         try:
             check_csr(graph)

@@ -33,8 +33,9 @@ def _count_demand(pieces: Pieces, p: int, level: int, sign: int) -> None:
     group, tally = pieces.group[p], pieces.tally[0]
     if level == group.level:
         group.support += sign
-    group.rising |= level > group.level
-    if not group.stale and (group.rising or (group.support == 0 and group.level > 0)):
+    elif level > group.level:
+        group.rising += sign
+    if not group.stale and (group.rising > 0 or (group.support == 0 and group.level > 0)):
         group.stale, group.next_stale = True, NONE
         if tally.first_stale == NONE:
             tally.first_stale = p
@@ -99,7 +100,7 @@ def settle_levels(edges: Edges, pieces: Pieces) -> None:
         p = tally.first_stale
         group = pieces.group[p]
         tally.first_stale, group.stale = group.next_stale, False
-        if group.kind == FREE or not (group.rising or group.support == 0):
+        if group.kind == FREE or (group.rising == 0 and group.support > 0):
             continue
 
         old, level, support = group.level, 0, 0
@@ -107,7 +108,7 @@ def settle_levels(edges: Edges, pieces: Pieces) -> None:
         while v != NONE:
             level, support = highest_demand(edges, pieces, v, level, support)
             v = following(pieces, OUT, p, v)
-        group.support, group.rising = support, False
+        group.support, group.rising = support, 0
         if level == old:
             continue
 

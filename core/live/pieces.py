@@ -38,13 +38,13 @@ GROUP = np.dtype(
         ("size", "i4"),  # Vertices that have it as their component.
         ("level", "i4"),
         ("support", "u4"),  # Out-edges that hold a piece at its level; in a free group, the next free one.
+        ("rising", "u4"),  # Out-edges that demand a higher level.
         ("head", "u4", (3,)),
         ("mark", "u4"),
         ("next_stale", "u4"),
         ("kind", "u1"),
         ("cyclic", "?"),
         ("stale", "?"),  # In the queue of pieces whose level is in doubt.
-        ("rising", "?"),  # Has an out-edge that demands a higher level.
         ("changed", "?"),
     ],
     align=True,
@@ -162,7 +162,7 @@ def new_group(pieces: Pieces, kind: int, level: int) -> int:
 @inlined
 def reset_group(pieces: Pieces, g: int, kind: int, level: int) -> None:
     group = pieces.group[g]
-    group.kind, group.cyclic, group.level, group.support, group.rising = kind, kind == SCC, level, 0, False
+    group.kind, group.cyclic, group.level, group.support, group.rising = kind, kind == SCC, level, 0, 0
     for ring in range(3):
         group.head[ring] = NONE
 
@@ -173,7 +173,7 @@ def free_group(pieces: Pieces, g: int) -> None:
     pieces.tally[0].first_free = g
 
 
-@subroutine
+@inlined
 def count_component(pieces: Pieces, g: int, sign: int) -> None:
     """Take a component out of the totals before it changes (-1), and put it back after (+1)."""
     group, tally = pieces.group[g], pieces.tally[0]
@@ -220,3 +220,18 @@ def loosen(pieces: Pieces, v: int) -> None:
     entry.vertex, entry.left = v, pieces.label[v].component
     pieces.tally[0].loose += 1
     reseat(pieces, v, NONE)
+
+
+@subroutine
+def close_batch(pieces: Pieces) -> tuple[int, int]:
+    """Finish the totals and forget what changed. Returns the lengths of `moved` and `changed`."""
+    tally = pieces.tally[0]
+    while tally.levels > 0 and pieces.at_level[tally.levels - 1] == 0:
+        tally.levels -= 1
+    for v in pieces.moved[: tally.moved]:
+        pieces.place[v].moved = False
+    for g in pieces.changed[: tally.changed]:
+        pieces.group[g].changed = False
+    lengths = tally.moved, tally.changed
+    tally.moved = tally.changed = 0
+    return lengths

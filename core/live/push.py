@@ -12,8 +12,6 @@ from rankd.core.live.memory import prefetch
 from rankd.core.live.pieces import Pieces
 from rankd.core.live.ranks import QUEUED, Ranks, charge_rounding, limit_of, note_change
 
-ABOVE_ALL_LEVELS = 1 << 40
-
 # A vertex waits for a later round while its excess is under this share of the worst one's: more is on its
 # way.
 _PATIENCE = 0.05

@@ -28,6 +28,7 @@ DRIFT_SHARE = 1 / 32
 # further under. The graph must double or its weight change twofold in between.
 FLOOR_HEADROOM = 2.0
 
+ABOVE_ALL_LEVELS = 1 << 40  # Whose turn it is before the push has begun.
 QUEUED = np.inf  # The limit of a vertex on a work list: no residual passes it, so the vertex is listed once.
 
 # Apart from the rest of a vertex, because a push reads nothing else at the far end of an edge.

@@ -17,6 +17,7 @@ from rankd.core.live.pieces import (
     SINGLE,
     Pieces,
     allocate,
+    close_batch,
     free_group,
     new_group,
     over_budget,
@@ -59,21 +60,6 @@ def follow_vertex(pieces: Pieces, v: int, sign: int) -> None:
 def _make_single(pieces: Pieces, v: int, level: int) -> None:
     piece = new_group(pieces, SINGLE, level)
     pieces.place[v].piece, pieces.group[piece].head[MEMBERS] = piece, v
-
-
-@subroutine
-def close_batch(pieces: Pieces) -> tuple[int, int]:
-    """Finish the totals and forget what changed. Returns the lengths of `moved` and `changed`."""
-    tally = pieces.tally[0]
-    while tally.levels > 0 and pieces.at_level[tally.levels - 1] == 0:
-        tally.levels -= 1
-    for v in pieces.moved[: tally.moved]:
-        pieces.place[v].moved = False
-    for g in pieces.changed[: tally.changed]:
-        pieces.group[g].changed = False
-    lengths = tally.moved, tally.changed
-    tally.moved = tally.changed = 0
-    return lengths
 
 
 def adopt(edges: Edges, component: Ids, level: Ids, cyclic: Flags) -> Pieces:
@@ -124,7 +110,7 @@ def _adopt(edges: Edges, pieces: Pieces, component: Ids, level: Ids, cyclic: Fla
     tally.first_stale = NONE
     for piece in group[: tally.groups]:
         piece.stale = False
-        if piece.kind in (SINGLE, SCC) and (piece.rising or (piece.support == 0 and piece.level > 0)):
+        if piece.kind in (SINGLE, SCC) and (piece.rising > 0 or (piece.support == 0 and piece.level > 0)):
             return False
     close_batch(pieces)
     return True

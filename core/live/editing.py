@@ -1,0 +1,127 @@
+"""The first half of a batch: takes the edits through the edges, the partition and the residuals."""
+
+from rankd.core.arrays import Offsets, Records
+from rankd.core.jit import kernel
+from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.edges import IN, OUT, Edges, room_to_insert, set_edge, weight_of
+from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
+from rankd.core.live.flows import close_rows, follow_weight, set_alive, set_vertex_weight
+from rankd.core.live.memory import prefetch
+from rankd.core.live.pieces import Pieces, over_budget
+from rankd.core.live.ranks import ABOVE_ALL_LEVELS, Ranks
+from rankd.core.live.upkeep import follow_edge, follow_vertex
+
+# Why `edit` returned. After an ADD, the caller makes that room and calls again.
+DONE, ADD_VERTICES, ADD_ROOM, ADD_WEIGHTS, REBUILD_PARTITION = range(5)
+
+COUNTS = len(Counts._fields)
+
+(
+    _EDGES_ADDED, _EDGES_REMOVED, _EDGES_REWEIGHTED, _EDGES_UNCHANGED, _EDGES_MISSING,
+    _VERTICES_ADDED, _VERTICES_REMOVED, _VERTICES_REWEIGHTED, _VERTICES_MISSING,
+) = range(COUNTS)  # fmt: skip
+
+# Marks have 32 bits, and a unit of work takes at most two. Past this a rebuild starts them afresh.
+_MOST_STAMPS = 1 << 30
+_LOOK_AHEAD = 8  # Edits. Their records are fetched while the ones before them are made.
+
+
+@kernel
+def edit(
+    edges: Edges, pieces: Pieces, ranks: Ranks, edits: Records, first: int, counts: Offsets, budget: int
+) -> tuple[int, int, int]:
+    """Make the edits from `first` on, and leave the residuals true and every vertex that may fail queued.
+
+    The partition follows while its work stays within `budget`. Returns why it stopped, the edit to go on
+    with, and for ADD_VERTICES and ADD_ROOM how many are needed. ADD_VERTICES comes before any edit is made.
+    """
+    ledger = ranks.ledger[0]
+    if first == 0:
+        slots = ledger.slots
+        for step in edits:
+            if step.kind in (ADD_EDGE, SET_WEIGHT):
+                slots = max(slots, step.source + 1, (step.target + 1) * (step.kind == ADD_EDGE))
+        if slots > len(edges.loop):
+            return ADD_VERTICES, 0, slots
+        ledger.slots, ledger.scanned, ledger.opened, ledger.level = slots, 0, 0, ABOVE_ALL_LEVELS
+        tally = pieces.tally[0]
+        tally.work, tally.budget = 0, min(budget, _MOST_STAMPS // 2) if tally.stamp < _MOST_STAMPS else -1
+
+    for i in range(first, len(edits)):
+        _fetch(edges, ranks, edits, i)
+        u, v, weight, counted = edits[i].source, edits[i].target, edits[i].weight, counts[edits[i].call]
+        if edits[i].kind == ADD_EDGE:
+            if weight != 1 and len(edges.weights) == 0:
+                return ADD_WEIGHTS, i, 0
+            if edges.used[0] + room_to_insert(edges, u, v) > len(edges.ends):
+                return ADD_ROOM, i, room_to_insert(edges, u, v)
+            for end in (u, v):
+                if not ranks.vertex[end].alive:
+                    _set_alive(pieces, ranks, end, True)
+                    counted[_VERTICES_ADDED] += 1
+            counted[_change_edge(edges, pieces, ranks, u, v, weight)] += 1
+        elif edits[i].kind == REMOVE_EDGE:
+            known = max(u, v) < ledger.slots
+            counted[_change_edge(edges, pieces, ranks, u, v, 0.0) if known else _EDGES_MISSING] += 1
+        elif edits[i].kind == SET_WEIGHT:
+            if not ranks.vertex[u].alive:
+                _set_alive(pieces, ranks, u, True)
+                counted[_VERTICES_ADDED] += 1
+            if weight != ranks.weight[u]:
+                set_vertex_weight(ranks, u, weight)
+                counted[_VERTICES_REWEIGHTED] += 1
+        elif edits[i].kind == REMOVE_VERTEX and u < ledger.slots and ranks.vertex[u].alive:
+            counted[_EDGES_REMOVED] += _change_edge(edges, pieces, ranks, u, u, 0.0) == _EDGES_REMOVED
+            for side in range(2):
+                row = edges.row[side, u]
+                while row.degree:
+                    w = edges.ends[row.start + row.degree - 1]
+                    source, target = (u, w) if side == OUT else (w, u)
+                    counted[_change_edge(edges, pieces, ranks, source, target, 0.0)] += 1
+            _set_alive(pieces, ranks, u, False)
+            counted[_VERTICES_REMOVED] += 1
+        else:
+            counted[_VERTICES_MISSING] += 1
+
+    close_rows(edges, ranks)
+    ledger.scanned += pieces.tally[0].work
+    return REBUILD_PARTITION if over_budget(pieces) else DONE, len(edits), 0
+
+
+@inlined
+def _fetch(edges: Edges, ranks: Ranks, edits: Records, i: int) -> None:
+    if i + 2 * _LOOK_AHEAD < len(edits):
+        far, near = edits[i + 2 * _LOOK_AHEAD], edits[i + _LOOK_AHEAD]
+        prefetch(edges.row[OUT], far.source)
+        prefetch(edges.row[IN], far.target)
+        for end in (far.source, far.target):
+            prefetch(ranks.vertex, end)
+            prefetch(ranks.cell, end)
+        prefetch(ranks.weight, far.source)
+        if max(near.source, near.target) < len(edges.loop):
+            prefetch(edges.ends, edges.row[OUT, near.source].start)
+            prefetch(edges.ends, edges.row[IN, near.target].start)
+
+
+@subroutine
+def _set_alive(pieces: Pieces, ranks: Ranks, v: int, alive: bool) -> None:
+    set_alive(ranks, v, alive)
+    if not over_budget(pieces):
+        follow_vertex(pieces, v, 1 if alive else -1)
+
+
+@subroutine
+def _change_edge(edges: Edges, pieces: Pieces, ranks: Ranks, u: int, v: int, new: float) -> int:
+    """Give `u → v` a weight, where 0 is no edge. Returns the count that this goes in."""
+    old = weight_of(edges, u, v)
+    if old == new:
+        return _EDGES_UNCHANGED if new else _EDGES_MISSING
+    follow_weight(edges, ranks, u, v, old, new)
+    set_edge(edges, u, v, old, new)
+    if old and new:
+        return _EDGES_REWEIGHTED
+    sign = 1 if new else -1
+    ranks.ledger[0].edges += sign
+    if u != v and not over_budget(pieces):
+        follow_edge(edges, pieces, u, v, sign)
+    return _EDGES_ADDED if new else _EDGES_REMOVED
