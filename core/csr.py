@@ -1,11 +1,21 @@
 """Internal: building, turning and checking graphs in compressed sparse rows."""
 
+from typing import Any, TypeVar
+
 import numpy as np
+from numpy.typing import NDArray
 
 from rankd.core.arrays import Csr, Floats, Ids, Offsets
 from rankd.core.errors import InvalidInputError
 from rankd.core.jit import kernel
 from rankd.core.rules import MAX_VERTICES, MAX_WEIGHT, MIN_WEIGHT, check_edge_weight
+
+Scalar = TypeVar("Scalar", bound=np.generic)
+
+
+def for_kernel(array: NDArray[Any], dtype: type[Scalar]) -> NDArray[Scalar]:
+    """The array in the one form that kernels are compiled for, copied only if need be."""
+    return np.require(array, dtype, ("C", "A", "W", "E"))
 
 
 def from_edges(vertices: int, sources: Ids, targets: Ids, weights: Floats) -> Csr:
@@ -13,8 +23,8 @@ def from_edges(vertices: int, sources: Ids, targets: Ids, weights: Floats) -> Cs
 
     Two counting sorts, so linear time, and one temporary copy of the graph.
     """
-    sources, targets = (np.require(ids, np.uint32, "CAW") for ids in (sources, targets))
-    weights = np.require(without_unit_weights(weights), np.float64, "CAW")
+    sources, targets = (for_kernel(ids, np.uint32) for ids in (sources, targets))
+    weights = for_kernel(without_unit_weights(weights), np.float64)
     by_target = _room_for(vertices, targets, weights)
     _group_edges(targets, sources, weights, by_target)
     graph = transpose(by_target)
@@ -30,17 +40,18 @@ def transpose(graph: Csr) -> Csr:
 
 
 def without_loops(graph: Csr) -> Csr:
-    return _compacted(Csr(*(array.copy() for array in graph)), keep_loops=False)
+    return _compacted(Csr(graph.offsets.copy(), graph.targets.copy(), graph.weights.copy()), keep_loops=False)
 
 
 def without_unit_weights(weights: Floats) -> Floats:
     """`weights`, or the empty array that stands for them if all are 1."""
-    return weights if len(weights) and not weights.min() == weights.max() == 1 else np.empty(0)
+    return np.empty(0) if (weights == 1).all() else weights
 
 
 def check_csr(graph: Csr) -> None:
     """Refuse arrays from outside that break an invariant of `Csr`, naming the first fault."""
-    for name, array, dtype in zip(Csr._fields, graph, (np.int64, np.uint32, np.float64), strict=True):
+    for name, dtype in zip(Csr._fields, (np.int64, np.uint32, np.float64), strict=True):
+        array = getattr(graph, name)
         if array.dtype != dtype or array.ndim != 1 or not (array.flags.c_contiguous and array.flags.aligned):
             raise InvalidInputError(f"{name}: must be a flat, contiguous array of {np.dtype(dtype)}")
     offsets, targets, weights = graph
@@ -48,8 +59,8 @@ def check_csr(graph: Csr) -> None:
     if len(weights) not in (0, len(targets)):
         raise InvalidInputError(f"weights: there are {len(weights)} for {len(targets)} edges")
     if len(targets) and targets.max() >= graph.vertices:
-        e = int(np.argmax(targets >= graph.vertices))
-        raise InvalidInputError(f"targets[{e}]: {targets[e]} is not one of the {graph.vertices} vertices")
+        i = np.argmax(targets >= graph.vertices)
+        raise InvalidInputError(f"targets[{i}]: {targets[i]} is not one of the {graph.vertices} vertices")
     if (e := first_unsorted(offsets, targets)) is not None:
         raise InvalidInputError(f"targets[{e}]: a row's targets must ascend without repeats")
     if (e := first_out_of_range(weights)) is not None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Flags, Ids
+from rankd.core.arrays import NONE, Csr, Flags, Ids, Offsets
 from rankd.core.jit import inlined, kernel
 
 
@@ -21,6 +21,8 @@ class Partition(NamedTuple):
     """`component` is by vertex; `level`, `size` and `cyclic` (an SCC, not a CAC) are by component.
 
     `order` lists the vertices with each SCC's together, so that every other edge but a loop points forward.
+    Within an SCC it is the search's reverse postorder, in which only edges that close a cycle point back.
+    Each row of `sccs` is the first and the past-the-last place of one SCC in `order`, ascending.
     """
 
     component: Ids
@@ -28,6 +30,7 @@ class Partition(NamedTuple):
     size: Ids
     cyclic: Flags
     order: Ids
+    sccs: Offsets
 
 
 # A vertex's mark is 0 before the search meets it, then its place on the stack, and at last
@@ -40,20 +43,23 @@ def find_partition(graph: Csr) -> Partition:
     n = graph.vertices
     marks = np.zeros(n, np.uint32)
     component, order = np.empty(n, np.uint32), np.empty(n, np.uint32)
-    _find_pieces(graph, marks, component, order, np.empty((n, 4), np.uint32))
+    sccs = np.empty((n // 2, 2), np.int64)
+    sccs = sccs[: _find_pieces(graph, marks, component, order, sccs, np.empty((n, 4), np.uint32))][
+        ::-1
+    ].copy()
     level, size, cyclic = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
-    count = _join_pieces(graph, marks, Partition(component, level, size, cyclic, order))
-    return Partition(component, level[:count].copy(), size[:count].copy(), cyclic[:count].copy(), order)
+    count = _join_pieces(graph, marks, Partition(component, level, size, cyclic, order, sccs))
+    return Partition(component, level[:count].copy(), size[:count].copy(), cyclic[:count].copy(), order, sccs)
 
 
 @kernel
-def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, path: Ids) -> None:
+def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, sccs: Offsets, path: Ids) -> int:
     """Tarjan's search. Leaves finished marks, each vertex's `leader` (one vertex of its piece) and `order`.
 
     `order` holds the stack at its front while finished vertices fill it from the back.
     """
     offsets, targets, _ = graph
-    stacked, unplaced = 0, len(marks)
+    stacked, unplaced, found = 0, len(marks), 0
     for root in range(len(marks)):
         if marks[root]:
             continue
@@ -62,7 +68,7 @@ def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, path: Ids) -> 
         while True:
             last = offsets[u + 1]
             while e < last:
-                mark = np.int64(marks[targets[e]])
+                mark = marks[targets[e]]
                 if mark == 0:
                     break
                 low, high = min(low, mark), max(high, mark)
@@ -70,7 +76,7 @@ def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, path: Ids) -> 
             if e < last:
                 path[depth, 0], path[depth, 1], path[depth, 2], path[depth, 3] = u, e - offsets[u], low, high
                 depth += 1
-                u = np.int64(targets[e])
+                u = targets[e]
                 e, low, high = offsets[u], NONE, 0
                 marks[u] = depth + stacked + 1
                 continue
@@ -82,6 +88,9 @@ def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, path: Ids) -> 
                 if high >= _FINISHED:
                     level = (high - _FINISHED + (2 if size > 1 else 1)) >> 1
                 low, high = NONE, _FINISHED + 2 * level + (size > 1)
+                if size > 1:
+                    sccs[found, 0], sccs[found, 1] = unplaced - size, unplaced
+                    found += 1
                 for _ in range(size):
                     stacked -= 1
                     v = order[stacked]
@@ -96,9 +105,10 @@ def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, path: Ids) -> 
             if depth == 0:
                 break
             depth -= 1
-            u = np.int64(path[depth, 0])
+            u = path[depth, 0]
             e = offsets[u] + path[depth, 1] + 1
-            low, high = min(low, np.int64(path[depth, 2])), max(high, np.int64(path[depth, 3]))
+            low, high = min(low, path[depth, 2]), max(high, path[depth, 3])
+    return found
 
 
 @inlined
@@ -118,11 +128,11 @@ def _join_pieces(graph: Csr, marks: Ids, found: Partition) -> int:
         if not marks[u] & 1:
             for e in range(offsets[u], offsets[u + 1]):
                 if marks[targets[e]] == marks[u]:
-                    a, b = _find_leader(leader, np.uint32(u)), _find_leader(leader, targets[e])
+                    a, b = _find_leader(leader, leader[u]), _find_leader(leader, targets[e])
                     leader[max(a, b)] = min(a, b)
     count = 0
     for u in range(len(marks)):
-        leader[u] = _find_leader(leader, np.uint32(u))
+        leader[u] = _find_leader(leader, leader[u])
         if leader[u] == u:
             found.level[count], found.cyclic[count] = (marks[u] - _FINISHED) >> 1, marks[u] & 1
             found.size[count] = 0

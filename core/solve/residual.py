@@ -1,17 +1,31 @@
-"""The verifier: the residual `W + c·Aᵀx − x` from the graph as given, sharing nothing with the solver."""
+"""The verifier: the residual `W + c·Aᵀx - x` from the graph as given, not from the solver's layout."""
 
 import numpy as np
 
 from rankd.core.arrays import Csr, Floats
+from rankd.core.csr import for_kernel
 from rankd.core.jit import inlined, kernel
 
 
 def true_residual(graph: Csr, weights: Floats, damping: float, ranks: Floats) -> Floats:
     """The residual at each vertex, to within two units in the last place of its rank, whatever its degree."""
-    weights, ranks = (np.require(array, np.float64, "CAW") for array in (weights, ranks))
+    weights, ranks = by_vertex(graph.vertices, weights), by_vertex(graph.vertices, ranks)
     sums = np.zeros((graph.vertices, 2))
-    _add_flows(graph, weights, float(damping), ranks, sums)
+    _add_flows(graph, weights, ranks, damping * ranks / out_weights(graph), sums)
     return sums[:, 0] + sums[:, 1]
+
+
+def out_weights(graph: Csr) -> Floats:
+    """The weight of all edges out of each vertex, by compensated sums. A dead end gets 1, to divide by."""
+    sums = np.empty(graph.vertices)
+    _sum_rows(graph, sums)
+    return sums
+
+
+def by_vertex(vertices: int, values: Floats) -> Floats:
+    if np.shape(values) != (vertices,):
+        raise ValueError(f"{vertices} vertices cannot take values of shape {np.shape(values)}")
+    return for_kernel(values, np.float64)
 
 
 @inlined
@@ -22,6 +36,19 @@ def two_sum(a: float, b: float) -> tuple[float, float]:
     return total, (a - (total - b_kept)) + (b - b_kept)
 
 
+@kernel
+def _sum_rows(graph: Csr, sums: Floats) -> None:
+    for u in range(len(sums)):
+        first, last = graph.offsets[u], graph.offsets[u + 1]
+        total, error = float(last - first), 0.0
+        if len(graph.weights):
+            total = 0.0
+            for e in range(first, last):
+                total, lost = two_sum(total, graph.weights[e])
+                error += lost
+        sums[u] = total + error if last > first else 1.0
+
+
 @inlined
 def _add(sums: Floats, v: int, amount: float) -> None:
     sums[v, 0], lost = two_sum(sums[v, 0], amount)
@@ -29,19 +56,12 @@ def _add(sums: Floats, v: int, amount: float) -> None:
 
 
 @kernel
-def _add_flows(graph: Csr, weights: Floats, damping: float, ranks: Floats, sums: Floats) -> None:
+def _add_flows(graph: Csr, weights: Floats, ranks: Floats, flows: Floats, sums: Floats) -> None:
     """Add each term of the residual to `sums[v]`: a running sum and its rounding errors. One pass."""
     offsets, targets, edge_weights = graph
     for u in range(len(ranks)):
         _add(sums, u, weights[u])
         _add(sums, u, -ranks[u])
-        first, last = offsets[u], offsets[u + 1]
-        out_weight, out_lost = float(last - first), 0.0
-        if len(edge_weights):
-            out_weight = 0.0
-            for e in range(first, last):
-                out_weight, lost = two_sum(out_weight, edge_weights[e])
-                out_lost += lost
-        flow = damping * ranks[u] / (out_weight + out_lost)
-        for e in range(first, last):
+        flow = flows[u]
+        for e in range(offsets[u], offsets[u + 1]):
             _add(sums, targets[e], flow * edge_weights[e] if len(edge_weights) else flow)

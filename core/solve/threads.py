@@ -1,8 +1,50 @@
-"""Threads for kernels that release the GIL."""
+"""Plain Python threads for kernels that release the GIL. They start once, and every solve shares them."""
 
 import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from numbers import Integral
+from typing import Any
+
+from rankd.core.errors import InvalidInputError
+
+# Memory bandwidth runs out long before this. The pool starts a thread only when none is idle.
+_MAX_THREADS = 256
+
+_pool: ThreadPoolExecutor
 
 
 def default_threads() -> int:
     """The number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(requested: int | None) -> int:
+    if requested is not None and not (isinstance(requested, Integral) and requested >= 1):
+        raise InvalidInputError(f"threads: must be a whole number from 1 up, not {requested!r}")
+    return min(int(requested or default_threads()), _MAX_THREADS)
+
+
+def run_together(jobs: Sequence[Callable[[], Any]], parallel: bool = True) -> list[Any]:
+    """The jobs' results. The first runs on this thread, and must be able to finish without the others.
+
+    A job that no thread has begun by then also runs here, so a busy machine delays nothing.
+    """
+    futures: dict[int, Future[Any]] = {}
+    with suppress(RuntimeError):  # The interpreter is exiting, or the system is out of threads.
+        for i in range(1, len(jobs) if parallel else 0):
+            futures[i] = _pool.submit(jobs[i])
+    return [
+        futures[i].result() if i in futures and not futures[i].cancel() else job()
+        for i, job in enumerate(jobs)
+    ]
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="rankd-solve")
+
+
+_new_pool()
+os.register_at_fork(after_in_child=_new_pool)

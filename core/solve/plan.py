@@ -1,0 +1,117 @@
+"""Which components are solved when, and by how many threads.
+
+Each step costs a call from Python, so only a level or an SCC with real work in it is a step of its own. All
+that lies between two of those is one step on one thread, however many levels it spans.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rankd.core.arrays import NONE, Csr, Ids, Offsets
+from rankd.core.jit import kernel
+from rankd.core.solve.components import Partition
+from rankd.core.solve.scc import EDGES, FIRST, LAST, SCC_COLUMNS
+from rankd.core.solve.tuning import Tuning
+
+_SCC_VISITS = 20  # An edge of an SCC costs about this many times an edge that is visited once.
+_CHUNKS_PER_THREAD = 16  # Enough for threads to finish a level together, though the work is only estimated.
+
+
+class Step(NamedTuple):
+    """Chunks that do not depend on each other, as `solve_chunks` takes them. With a `team`, one large SCC."""
+
+    chunks: Offsets
+    team: int
+
+
+class Plan(NamedTuple):
+    order: Ids  # The vertices in the order of solving.
+    position: Ids  # The inverse of `order` for the vertices of SCCs, and NONE for the others.
+    sccs: Offsets  # A row for each SCC, as `solve_chunks` takes them.
+    teams: Offsets  # By SCC: the number of threads that solve it.
+    steps: list[Step]
+
+
+def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -> Plan:
+    """`inward` is the transposed graph."""
+    order, spans = partition.order, partition.sccs
+    n = len(order)
+    levels: dict[int, Offsets] = {}
+    starts, position = np.empty(0, np.uint32), np.full(n, NONE, np.uint32)
+    if threads > 1 and _levels_pay(partition, len(inward.targets), tuning):
+        order = np.empty(n, np.uint32)
+        starts, spans, levels = _by_level(partition, len(inward.targets), threads, tuning)
+    sccs = np.zeros((len(spans), SCC_COLUMNS), np.int64)
+    sccs[:, [FIRST, LAST]] = spans
+    _arrange(inward.offsets, partition, starts, order, sccs, position)
+    teams = np.ones(len(sccs), np.int64)
+    if threads > 1:
+        blocks = (sccs[:, LAST] - sccs[:, FIRST]) // tuning.least_block_vertices
+        np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, blocks // 4, out=teams)
+        teams = np.maximum(np.minimum(teams, threads), 1)
+
+    shared = np.flatnonzero(teams > 1)
+    team_at = dict(zip(sccs[shared, FIRST].tolist(), teams[shared].tolist(), strict=True))
+    ends = {0, n, *spans[shared].ravel().tolist(), *levels, *(int(cuts[-1]) for cuts in levels.values())}
+    steps, cuts, firsts = [], np.empty(0, np.int64), np.ascontiguousarray(sccs[:, FIRST])
+    for first, last in pairwise(sorted(ends)):
+        cuts = levels.get(first, cuts)
+        places = [first, *cuts[(first < cuts) & (cuts < last)], last]
+        steps.append(Step(np.column_stack((places, firsts.searchsorted(places))), team_at.get(first, 1)))
+    return Plan(order, position, sccs, teams, steps)
+
+
+def _levels_pay(partition: Partition, edges: int, tuning: Tuning) -> bool:
+    """Whether there is enough work outside the large SCCs to be worth sorting by level."""
+    n = len(partition.order)
+    if len(partition.size) < 2 or _SCC_VISITS * (edges + n) < tuning.parallel_work:
+        return False
+    sizes = partition.sccs[:, 1] - partition.sccs[:, 0]
+    small = sizes[sizes * edges / n < 2 * tuning.edges_per_thread]
+    work = (n - sizes.sum() + _SCC_VISITS * small.sum()) * (edges / n + 1)
+    return bool(work >= tuning.parallel_work + tuning.sorting_work * n)
+
+
+def _by_level(
+    partition: Partition, edges: int, threads: int, tuning: Tuning
+) -> tuple[Ids, Offsets, dict[int, Offsets]]:
+    """Sorted by level: where components start, the SCCs' spans, and by first place each busy level's cuts."""
+    depth = partition.level.max() - partition.level
+    # NumPy sorts keys of up to 16 bits in linear time.
+    components = np.argsort(depth.astype(np.min_scalar_type(depth.max())), kind="stable")
+    sizes, cyclic = partition.size[components].astype(np.int64), partition.cyclic[components]
+    places = np.concatenate(([0], np.cumsum(sizes)))
+    starts = np.empty(len(sizes), np.uint32)
+    starts[components] = places[:-1]
+
+    work = sizes * np.where(cyclic, _SCC_VISITS, 1) * (edges // len(partition.order) + 1)
+    work_before = np.concatenate(([0], np.cumsum(work)))
+    bounds = np.concatenate(([0], np.cumsum(np.bincount(depth))))
+    levels = {}
+    for level in np.flatnonzero(
+        (np.diff(work_before[bounds]) >= tuning.parallel_work) & (np.diff(bounds) > 1)
+    ):
+        first, last = bounds[level : level + 2]
+        shares = np.linspace(work_before[first], work_before[last], threads * _CHUNKS_PER_THREAD + 1)
+        levels[int(places[first])] = places[np.unique(work_before.searchsorted(shares))]
+    return starts, np.column_stack((places[:-1][cyclic], places[1:][cyclic])), levels
+
+
+@kernel
+def _arrange(
+    offsets: Offsets, partition: Partition, starts: Ids, order: Ids, sccs: Offsets, position: Ids
+) -> None:
+    """Fill `order` if there are `starts`, which get used up. Then fill `position` and each SCC's EDGES."""
+    if len(starts):
+        for v in partition.order:
+            order[starts[partition.component[v]]] = v
+            starts[partition.component[v]] += 1
+    for row in range(len(sccs)):
+        edges = 0
+        for place in range(sccs[row, FIRST], sccs[row, LAST]):
+            v = order[place]
+            position[v] = place
+            edges += offsets[v + 1] - offsets[v]
+        sccs[row, EDGES] = edges

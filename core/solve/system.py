@@ -1,0 +1,107 @@
+"""The equations `x = W + c·Aᵀx`, one for each vertex, and the test that ends a solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rankd.core.arrays import Flags, Floats, Ids, Offsets
+from rankd.core.jit import inlined, subroutine
+from rankd.core.rules import ROUNDING_ALLOWANCE
+from rankd.core.solve.instructions import prefetch
+from rankd.core.solve.residual import two_sum
+
+# A solve promises half the allowance, and the rounding of `residual_at` may hide a quarter.
+_ALLOWANCE = ROUNDING_ALLOWANCE / 4
+
+# Vertices are visited out of id order, so their data is fetched this many turns ahead: one memory latency.
+_LOOK_AHEAD = 8
+
+
+class System(NamedTuple):
+    """A solve's state, by vertex. `flows[u]` is always `damping * ranks[u] / out_weights[u]`.
+
+    Row `v` of the first three arrays holds the edges into `v`. `order` and `position` are the plan's.
+    A `warm` solve began from given ranks.
+    """
+
+    offsets: Offsets
+    sources: Ids
+    edge_weights: Floats
+    out_weights: Floats
+    order: Ids
+    position: Ids
+    weights: Floats
+    limits: Floats
+    ranks: Floats
+    flows: Floats
+    damping: float
+    warm: bool
+
+
+@inlined
+def set_rank(system: System, v: int, rank: float) -> None:
+    system.ranks[v] = rank
+    system.flows[v] = system.damping * rank / system.out_weights[v]
+
+
+@inlined
+def threshold(system: System, v: int) -> float:
+    """The largest residual that passes at `v`."""
+    passing: float = system.limits[v] + _ALLOWANCE * system.ranks[v]
+    return passing
+
+
+@inlined
+def residual_at(system: System, v: int) -> tuple[float, float]:
+    """The true residual at `v`, by a compensated sum, and the weight of its loop or 0."""
+    total, error = two_sum(system.weights[v], -system.ranks[v])
+    loop = 0.0
+    for e in range(np.uint64(system.offsets[v]), np.uint64(system.offsets[v + 1])):
+        u = system.sources[e]
+        weight = system.edge_weights[e] if len(system.edge_weights) else 1.0
+        total, lost = two_sum(total, system.flows[u] * weight)
+        error += lost
+        if u == v:
+            loop = weight
+    return total + error, loop
+
+
+@inlined
+def visit(system: System, place: int) -> int:
+    """The vertex at `place` in the order. Starts fetching what the next ones will need."""
+    if place + 2 * _LOOK_AHEAD < len(system.order):
+        prefetch(system.offsets, system.order[place + 2 * _LOOK_AHEAD])
+        soon = system.order[place + _LOOK_AHEAD]
+        prefetch(system.sources, system.offsets[soon])
+        prefetch(system.weights, soon)
+        prefetch(system.limits, soon)
+        prefetch(system.ranks, soon)
+        prefetch(system.out_weights, soon)
+    v: int = system.order[place]
+    return v
+
+
+@subroutine
+def solve_acyclic(system: System, first: int, last: int, solved: Flags) -> int:
+    """Rank `order[first:last]`, vertices of CACs, in one pass. Returns the number of edges scanned.
+
+    A vertex's sources come before it, so its equation has one unknown. A warm solve marks in `solved`
+    the vertices that it changes.
+    """
+    scanned = 0
+    for place in range(first, last):
+        v = visit(system, place)
+        in_edges = system.offsets[v + 1] - system.offsets[v]
+        if system.warm:
+            scanned += in_edges
+            if abs(residual_at(system, v)[0]) <= threshold(system, v):
+                continue
+            # From 0, since a correction to a far larger rank would be lost in its rounding.
+            set_rank(system, v, 0.0)
+            solved[v] = True
+        rank, loop = residual_at(system, v)
+        if loop:
+            rank /= 1 - system.damping * (loop / system.out_weights[v])
+        set_rank(system, v, rank)
+        scanned += in_edges
+    return scanned

@@ -1,0 +1,105 @@
+"""Scratch arrays for solving one SCC after another. An SCC's vertices are its rows, cut into blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rankd.core.arrays import Floats, Ids, Offsets, Records
+from rankd.core.jit import inlined
+from rankd.core.solve.team import new_board
+from rankd.core.solve.tuning import Tuning
+
+# A row's edges are padded to whole groups, so that a sweep has no branch that depends on a degree.
+GROUP = 4
+# Set on the last source of each row. Places in `values` are below 2 * MAX_VERTICES + 1, so the bit is free.
+ROW_END = 1 << 31
+
+# What the leader tells its helpers. It changes only while no task runs.
+JOB = np.dtype(
+    [
+        ("first", np.int64),  # The SCC is order[first : first + size].
+        ("size", np.int64),
+        ("shift", np.int64),  # A block has 2**shift rows.
+        ("blocks", np.int64),
+        ("lag", np.int64),  # Blocks closer than this may be swept at the same time.
+        ("prefetch", np.bool_),
+        ("task", np.int64),  # What to do with each block.
+        ("sweeps", np.int64),  # Finished in this round.
+        ("history", np.int64),  # The number of sweeps combined in this round.
+        ("scale", np.float64),  # The unit of this round's values, which keeps them in float32's range.
+        ("strictness", np.float64),  # The share of each threshold that this round aims at.
+    ],
+    align=True,
+)
+
+# The columns of `Workspace.sums`. From PRODUCTS on: the newest change times each remembered one.
+EXCESS, NORM, PRODUCTS = range(3)
+
+
+class Workspace(NamedTuple):
+    """A round solves for the correction that cancels `residuals`: `value = gain * (residual + c * inflow)`.
+
+    A value is the correction over the out-degree, so that an edge needs no factor. With edge weights it is
+    the correction itself, and `shares` parallels `sources`.
+    """
+
+    job: Records
+    board: Offsets
+    extents: Offsets  # By block: its first and past-the-last place in `sources`.
+    block_at: Offsets  # The block of row `i` is `block_at[i >> shift]`.
+    sums: Floats  # By block, so that totals do not depend on which thread finished first.
+    sources: Ids  # Each row's edges from other rows, as places in `values`.
+    shares: Floats
+    values: Floats  # The rows' values, then the same before this sweep, then a 0 for padding to point at.
+    residuals: Floats
+    thresholds: Floats
+    gains: Floats
+    changes: NDArray[np.float32]  # A ring: what each recent sweep changed, in units of residual.
+    steps: NDArray[np.float32]  # A ring: each recent sweep's values less those of the sweep before.
+    products: Floats  # Of each pair of `changes`.
+    mixture: Floats  # How much of each of `steps` to take back.
+    dense: Floats  # A small system of equations, with its right-hand side as one more column.
+
+
+def new_workspace(rows: int, edges: int, weighted: bool, history: int, tuning: Tuning) -> Workspace:
+    """Room for any SCC of up to so many rows and edges into them."""
+    blocks = 2 * (rows // tuning.least_block_vertices + 1)
+    places = edges + (GROUP - 1) * rows + 2 * GROUP * blocks
+    unknowns = max(min(rows, tuning.direct_vertices), history)
+    residuals, thresholds, gains = np.empty((3, rows))
+    changes, steps = np.empty((2, history, rows), np.float32)
+    return Workspace(
+        job=np.zeros(1, JOB),
+        board=new_board(blocks),
+        extents=np.empty((blocks, 2), np.int64),
+        block_at=np.empty(blocks, np.int64),
+        sums=np.zeros((blocks, PRODUCTS + history)),
+        sources=np.empty(places, np.uint32),
+        shares=np.empty(places if weighted else 0),
+        values=np.empty(2 * rows + 1),
+        residuals=residuals,
+        thresholds=thresholds,
+        gains=gains,
+        changes=changes,
+        steps=steps,
+        products=np.empty((history, history)),
+        mixture=np.empty(history),
+        dense=np.empty((unknowns, unknowns + 1)),
+    )
+
+
+@inlined
+def block_rows(jobs: Records, block: int) -> tuple[np.uint64, np.uint64]:
+    """The first and past-the-last row of a block. Unsigned, which spares each index a test for its sign."""
+    job = jobs[0]
+    top = (block % job.lag * (job.blocks // job.lag) + block // job.lag) << job.shift
+    return np.uint64(min(top, job.size)), np.uint64(min(top + (1 << job.shift), job.size))
+
+
+@inlined
+def total(sums: Floats, blocks: int, column: int) -> float:
+    result = 0.0
+    for block in range(blocks):
+        result += sums[block, column]
+    return result
