@@ -1106,7 +1106,7 @@ class Seed(_message.Message):
     VERTEX_FIELD_NUMBER: _builtins.int
     WEIGHT_FIELD_NUMBER: _builtins.int
     vertex: _builtins.str
-    """The name of a vertex that exists."""
+    """The vertex's name. An unknown one is NOT_FOUND. The weights of a repeated seed add up."""
     weight: _builtins.float
     """0, or from 1e-100 to 1e100, and 1 if absent. At least one seed weighs more than 0."""
     def __init__(
@@ -1143,7 +1143,7 @@ class PersonalizedRankRequest(_message.Message):
 
     @_builtins.property
     def vertices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Vertices to return in this order, in place of the best k. Each must exist."""
+        """Vertices to return in this order, in place of the best k. An unknown one is NOT_FOUND."""
 
     def __init__(
         self,
@@ -1262,7 +1262,9 @@ Global___WatchRequest: _TypeAlias = WatchRequest  # noqa: Y015
 
 @_typing.final
 class WatchResponse(_message.Message):
-    """The whole watched state. It is sent at once, and again when a rank moves or a vertex comes or goes."""
+    """The whole watched state. It is sent at once, and again when a rank moves or a vertex comes or goes, and
+    after a Recompute or a Restore.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -123,10 +123,8 @@ class Transport:
             return _BY_REASON.get(reason, errors.RankdError)(details)
         if self._closed:
             return errors.CancelledError(_CLOSED)
-        if code in (
-            grpc.StatusCode.UNAVAILABLE,
-            grpc.StatusCode.CANCELLED,
-        ):  # A stopping server gives either.
+        # A server that is stopping gives either.
+        if code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED):
             self._disconnected = True
             return errors.UnavailableError(self._unreachable(details))
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
