@@ -50,6 +50,7 @@ def check_file(path: Path) -> None:
         faults = lmdb.verify.verify(str(path), subdir=False)  # type: ignore[no-untyped-call]
     except (lmdb.verify.VerifyError, struct.error, IndexError, RecursionError) as error:
         faults = [str(error)]
+    faults = [fault for fault in faults if "-- a leak" not in fault]  # Lost room harms no data.
     if faults:
         raise DamagedDataError(f"LMDB's pages are inconsistent: {faults[0]}")
 
