@@ -103,11 +103,7 @@ class Engine:
 
     def write(self, change: Change, if_revision: int | None = None) -> WriteResult:
         """Returns once the change is durable and readable."""
-        if change.steps > self._limits.max_edges_per_call:
-            raise LimitExceededError(
-                f"max_edges_per_call: the call has {change.steps} items, "
-                f"over the limit of {self._limits.max_edges_per_call}"
-            )
+        self._limits.check_items(change.steps)
         return self._writer.queue.write(change, if_revision)
 
     def load(self, table: EdgeTable, replace: bool = False) -> WriteResult:
