@@ -12,7 +12,14 @@ from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.residual import true_residual
 from rankd.core.solve.solver import full_solve
 
-_BATCH_ROWS = 1 << 16
+BATCH_ROWS = 1 << 16
+
+
+class Slack(NamedTuple):
+    """The residuals' largest share of their vertices' weights, and their sum."""
+
+    share: float
+    total: float
 
 
 class Ranked(NamedTuple):
@@ -20,7 +27,8 @@ class Ranked(NamedTuple):
     graph: Csr  # With its loops, even where they do not count.
     partition: Partition
     ranks: Floats
-    error_bounds: Floats
+    slack: Slack
+    damping: float
 
 
 def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None) -> Ranked:
@@ -35,20 +43,23 @@ def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None)
         counted, weights, damping, settings.tolerance, partition=partition, threads=threads
     ).ranks
     residual = true_residual(counted, weights, damping, ranks)
-    return Ranked(table.names, graph, partition, ranks, error_bounds(residual, weights, damping, ranks))
+    return Ranked(table.names, graph, partition, ranks, slack_of(residual, weights, ranks), damping)
 
 
-def error_bounds(residual: Floats, weights: Floats, damping: float, ranks: Floats) -> Floats:
+def slack_of(residual: Floats, weights: Floats, ranks: Floats) -> Slack:
+    at_most = np.abs(residual) + 4 * EPSILON * ranks  # The residual has been rounded too.
+    share = np.max(at_most / weights, initial=0) if weights.all() else np.inf
+    return Slack(float(share), float(at_most.sum()))
+
+
+def error_bounds(ranks: Floats, slack: Slack, damping: float) -> Floats:
     """How far each rank can be from the exact one, by the better of two proofs.
 
     A residual within `share` of every weight puts every rank within `share` of the exact one. And the errors
-    add up to at most the residuals' sum over `1 - damping`.
+    add up to at most the residuals' `total` over `1 - damping`.
     """
-    at_most = np.abs(residual) + 4 * EPSILON * ranks  # The residual has been rounded too.
-    bounds = np.full(len(ranks), at_most.sum() / (1 - damping))
-    if len(ranks) and weights.min() > 0 and (share := (at_most / weights).max()) < 1:
-        np.minimum(bounds, ranks * (share / (1 - share)), out=bounds)
-    return bounds
+    bounds = np.full(len(ranks), slack.total / (1 - damping))
+    return np.minimum(bounds, ranks * (slack.share / (1 - slack.share))) if slack.share < 1 else bounds
 
 
 def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
@@ -56,14 +67,14 @@ def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
     from rankd.storage.files.order import take_names
 
     total, partition = ranked.ranks.sum() or 1.0, ranked.partition
-    for first in range(0, len(vertices), _BATCH_ROWS):
-        batch = vertices[first : first + _BATCH_ROWS]
+    for first in range(0, len(vertices), BATCH_ROWS):
+        batch = vertices[first : first + BATCH_ROWS]
         rank, component = ranked.ranks[batch], partition.component[batch]
         yield RankTable(
             names=take_names(ranked.names, batch),
             rank=rank,
             normalized=rank / total,
-            error_bound=ranked.error_bounds[batch],
+            error_bound=error_bounds(rank, ranked.slack, ranked.damping),
             level=partition.level[component],
             component=component,
             cyclic=partition.cyclic[component],

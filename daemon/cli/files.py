@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _FILES_HELP = (
     "Edge lists, CSV, Parquet or Matrix Market, compressed or not; folders of them; - for standard input."
 )
-Files = Annotated[list[str], typer.Argument(metavar="FILE...", help=_FILES_HELP)]
+Files = Annotated[list[str], typer.Argument(metavar="FILE", help=_FILES_HELP)]
 
 # The reader needs the GIL for moments between its calls to Arrow. At Python's 5 ms it would mostly wait.
 _SWITCH_SECONDS = 2e-4
@@ -84,6 +84,14 @@ def rank_command(
     ] = Settings.default_weight,
     ignore_loops: Annotated[bool, typer.Option("--ignore-loops", help="Self-loops carry no rank.")] = False,
     threads: ThreadsOption = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster, or on a new `local` one."),
+    ] = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="The workers of --scheduler local. One for each core."),
+    ] = None,
     *,
     options: ReadOptions,
 ) -> None:
@@ -93,12 +101,26 @@ def rank_command(
         rankd rank edges.txt --top 10
         rankd rank links.csv.gz --undirected --output ranks.parquet
         rankd rank edges.txt --vertex-weights seeds.tsv --default-weight 0
+        rankd rank /shared/crawl/ --scheduler tcp://head:8786 --output /shared/ranks
     """
     from rankd.storage.files.output import RANK_COLUMNS, Format, choose_format, rank_columns, write_rows
 
     settings = Settings(damping, tolerance, default_weight, ignore_loops)
-    chosen = choose_format(Format(format) if format else None, output)
+    asked = Format(format) if format else None
+    chosen = choose_format(asked, output)
     _check_output(output, [*files, options.vertex_weights])
+    if workers and scheduler != "local":
+        raise InvalidInputError("--workers needs --scheduler local")
+    if scheduler is not None:
+        from rankd.daemon.cli.cluster import rank_on_cluster
+
+        if scheduler == "local":
+            with _kernels_loading():  # Compiled here, they need not be compiled by every worker at once.
+                pass
+        rank_on_cluster(scheduler, workers, files, options, settings, threads, top, asked, output)
+        return
+    if output is not None and output.is_dir():
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), str(output))
     ranked = _rank(files, options, settings, threads)
 
     from rankd.daemon.oneshot import records
@@ -114,7 +136,7 @@ def inspect_command(
     connection: Connection,
     files: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[FILE...]", help="Edge files. With none, the daemon's graph."),
+        typer.Argument(metavar="FILE", help="Edge files. With none, the daemon's graph."),
     ] = None,
     plot: Annotated[
         Path | None,

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rankd.core.arrays import EdgeTable, Floats, Ids
+from rankd.core.arrays import EdgeTable, Floats, Ids, Names
 from rankd.core.errors import InvalidInputError
 from rankd.core.rules import MAX_VERTICES, MAX_WEIGHT
 from rankd.storage.files.buffers import Array, from_numpy, to_names, to_numpy
@@ -131,6 +131,13 @@ class TableBuilder:
 
     def finish(self, duplicates: Duplicates = Duplicates.last) -> EdgeTable:
         """Repeated edges stay in the table, unless they must be summed or a weight of 0 may cancel one."""
+        names, table = self.finish_unnamed(duplicates)
+        table = table._replace(names=to_names(as_text(names)))
+        pa.default_memory_pool().release_unused()
+        return table
+
+    def finish_unnamed(self, duplicates: Duplicates) -> tuple[NameColumn, EdgeTable]:
+        """`finish`, with the names beside the table, as integers if all of them are."""
         names, groups = self._numbering.finish()
         edges, vertices = groups[: len(self._weights)], groups[len(self._weights) :]
         weights = np.empty(0)
@@ -149,9 +156,7 @@ class TableBuilder:
         given = [(ids, w) for (ids,), w in zip(vertices, self._vertex_weights, strict=True) if w is not None]
         weighted, last = np.unique(_joined([ids for ids, _ in given], np.uint32)[::-1], return_index=True)
         vertex_weights = _joined([w for _, w in given], np.float64)[::-1][last]
-        table = EdgeTable(to_names(as_text(names)), sources, targets, weights, weighted, vertex_weights)
-        pa.default_memory_pool().release_unused()
-        return table
+        return names, EdgeTable(Names.pack([]), sources, targets, weights, weighted, vertex_weights)
 
 
 def _joined(parts: list[NDArray[Any]], dtype: type) -> NDArray[Any]:
