@@ -10,7 +10,7 @@ import numpy as np
 
 from rankd.core.arrays import Csr, Floats, Ids, Offsets, Records
 from rankd.core.jit import kernel
-from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.compiled import inlined
 from rankd.core.live.memory import move
 
 OUT, IN = 0, 1
@@ -93,7 +93,7 @@ def _place_of(edges: Edges, side: int, u: int, v: int) -> int:
     return int(low)
 
 
-@subroutine
+@inlined
 def weight_of(edges: Edges, u: int, v: int) -> float:
     """The weight of `u → v`, or 0 with no such edge."""
     if u == v:
@@ -113,7 +113,7 @@ def room_to_insert(edges: Edges, u: int, v: int) -> int:
     return _grown(edges.row[OUT, u].degree) + _grown(edges.row[IN, v].degree)
 
 
-@subroutine
+@inlined
 def set_edge(edges: Edges, u: int, v: int, old: float, new: float) -> None:
     """Change the weight of `u → v`, where 0 is no edge. An insertion needs `room_to_insert`."""
     if u == v:

@@ -9,6 +9,7 @@ from typing import Any
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span, weight_at
 from rankd.core.live.ranks import (
+    UNKNOWN,
     Ranks,
     charge_rounding,
     drift_allowance,
@@ -67,12 +68,12 @@ def _send_to_row(edges: Edges, ranks: Ranks, u: int, frozen: Any, rank: float, b
     frozen.rank, frozen.budget = rank, budget
 
 
-@subroutine
+@inlined
 def follow_weight(edges: Edges, ranks: Ranks, u: int, v: int, old: float, new: float) -> None:
     """Follow the weight of `u → v` from `old` to `new`, where 0 is no edge, before `edges` shows it."""
     ledger, vertex, row = ranks.ledger[0], ranks.vertex[u], ranks.open_rows[open_row(ranks, u)]
     ledger.heaviest_edge = max(ledger.heaviest_edge, new)
-    if u == v and not ledger.loops_count:
+    if ledger.drift == UNKNOWN or (u == v and not ledger.loops_count):
         return
     if row.budget * new > ranks.weight[u] or row.rank * new > 2 * vertex.rank:
         # At the frozen share this edge would carry more than `u` has, only for that to cancel on closing.
@@ -93,6 +94,9 @@ def close_rows(edges: Edges, ranks: Ranks) -> None:
     for i in range(ledger.opened):
         u, row = ranks.open_vertices[i], ranks.open_rows[i]
         vertex, degree = ranks.vertex[u], edges.row[OUT, u].degree
+        vertex.opened = 0
+        if ledger.drift == UNKNOWN:
+            continue
         # One edge more or less at a huge hub moves no other target noticeably. That goes to the drift, if its
         # part of the rebuild that the drift leads to costs less than reading the row.
         rank, budget = shares_of(ranks, u)
@@ -106,7 +110,6 @@ def close_rows(edges: Edges, ranks: Ranks) -> None:
             rank, budget = shares_of(ranks, u)
             _send_to_row(edges, ranks, u, row, rank, budget)
         charge_rounding(ranks, _send(ranks, u, 0.0, -lent_by(ranks, u)))
-        vertex.opened = 0
 
 
 @subroutine

@@ -7,7 +7,7 @@ import numpy as np
 from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Records
 from rankd.core.csr import check_csr, without_loops
 from rankd.core.errors import DamagedDataError, InvalidInputError
-from rankd.core.live import checks, edges, editing, pieces, ranks, region, settling, upkeep
+from rankd.core.live import checks, edges, editing, pieces, push, ranks, region, settling, upkeep
 from rankd.core.live.edits import Applied, Work
 from rankd.core.live.personalized import Walk
 from rankd.core.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
@@ -18,15 +18,19 @@ from rankd.core.solve.solver import solve
 class Policy(NamedTuple):
     """When a batch leaves the local path. Costs are in edges read; a size is vertices plus edges."""
 
-    # The partition is found afresh after this much upkeep: about a third of what finding it costs.
-    upkeep_per_size: float = 1.5
+    # The partition is found afresh after this much upkeep: about half of what finding it costs.
+    upkeep_per_size: float = 1.0
     least_upkeep: int = 20_000
     # A batch whose edits would use that up at this much each does not start on it.
-    upkeep_per_edit: int = 200
+    upkeep_per_edit: int = 300
+    # Likewise for the residuals, whose rebuild reads each edge once.
+    flow_per_edit: int = 60
     # The push looks up after this much, when a solve's fixed costs have become small beside it.
-    first_push: int = 400_000
-    # It gives way to a solve of all that lies below once it has cost this many times the size of that.
-    push_per_size: float = 8.0
+    first_push: int = 1_000_000
+    # It gives way to a solve of all that lies below once its cost, so far and in prospect, is this many times
+    # the size of that. This is what a solve costs at damping 0.85; the acceleration makes it grow only as the
+    # root of 1 / (1 - damping).
+    push_per_size: float = 45.0
     # Spare ids, as a share of those in use and at the least.
     spare_share: float = 0.25
     least_spare: int = 1024
@@ -132,6 +136,8 @@ class LiveGraph:
         budget = max(int(size * self.policy.upkeep_per_size), self.policy.least_upkeep)
         if len(edits) * self.policy.upkeep_per_edit > budget:
             budget = -1
+        if len(edits) * self.policy.flow_per_edit > max(size, self.policy.least_upkeep):
+            self._ledger["drift"] = ranks.UNKNOWN
         stop, done, need = editing.edit(self._edges, self._pieces, self._ranks, edits, 0, counts, budget)
         while stop not in (editing.DONE, editing.REBUILD_PARTITION):
             self._make_room(stop, need)
@@ -166,9 +172,9 @@ class LiveGraph:
             graph = self._counted_edges()
             partition = self._find_partition(graph)
             self._ledger["scanned"] += len(graph.targets)
-        policy, solves, rebuilds, spent, rescan = self.policy, 0, 0, 0, False
-        allowance = policy.first_push
+        solves, rebuilds, spent, rescan = 0, 0, 0, False
         while True:
+            allowance = max(spent // 2, self.policy.first_push)
             stop, cost = settling.settle(
                 self._edges, self._pieces, self._ranks, allowance, rescan, self._outcome
             )
@@ -179,23 +185,22 @@ class LiveGraph:
                 self._rebuild_totals()
                 self._rebuild_residuals()
                 rebuilds += 1
-                # Where even the pushes that mend the drift drift too far, only the solver can finish.
-                rescan = rebuilds == 1
-                if rescan:
+                if rebuilds == 1:
+                    rescan = True
                     continue
-                below = None
-            elif spent < policy.push_per_size * self._size / 2:
-                below = region.find(self._edges, self._pieces, self._ranks, int(spent / policy.push_per_size))
-                if below is None:
-                    allowance = spent // 2
-                    continue
-            else:
-                below = None
-            if below is None:
+            # Where even the pushes that mend the drift drift too far, only the solver can finish.
+            worth = self._size if stop == settling.REBUILD_RESIDUALS else self._worth_solving(spent)
+            if worth >= self._size:
                 self._solve_all(graph or self._counted_edges(), partition)
-            else:
+                solves += 1
+            elif (below := region.find(self._edges, self._pieces, self._ranks, worth)) is not None:
                 self._solve_region(below)
-            solves += 1
+                solves += 1
+
+    def _worth_solving(self, spent: int) -> int:
+        """The size of a graph whose solve costs what this push does."""
+        per_size = self.policy.push_per_size * max(0.15 / (1 - self.settings.damping), 1) ** 0.5
+        return int((spent + push.outlook(self._edges, self._ranks)) / per_size)
 
     def _solve_region(self, below: Ids) -> None:
         graph, weights = region.cut_out(self._edges, self._pieces, self._ranks, below)

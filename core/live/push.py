@@ -6,15 +6,13 @@ after all that flows into it has arrived. Within a level the push goes in rounds
 
 import numpy as np
 
+from rankd.core.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span
 from rankd.core.live.memory import prefetch
 from rankd.core.live.pieces import Pieces
 from rankd.core.live.ranks import QUEUED, Ranks, charge_rounding, limit_of, note_change
 
-# A vertex waits for a later round while its excess is under this share of the worst one's: more is on its
-# way.
-_PATIENCE = 0.05
 # A round is a sweep once the frontier holds one vertex in this many. Finding the next frontier by a scan is
 # then cheaper than testing the far end of every edge, and leaves it in memory order.
 _SWEEP_DENSITY = 24
@@ -22,21 +20,21 @@ _SWEEP_DENSITY = 24
 _FAR, _NEAR = 12, 6
 # What a visit to a vertex costs, in edges.
 _VISIT_COST = 4
+# A round shrinks the residuals by about this power of the damping: rank moves on within it, and signs cancel.
+_STEPS_PER_ROUND = 4
 
 
 @subroutine
 def push(edges: Edges, pieces: Pieces, ranks: Ranks, allowance: int) -> int:
     """Push until no vertex is listed, or the cost in edges passes `allowance`. Returns the cost."""
-    ledger, cost, worst = ranks.ledger[0], 0, 0.0
+    ledger, cost = ranks.ledger[0], 0
     while cost <= allowance:
         if ledger.queued == 0:
             if ledger.deferred == 0:
                 break
             cost += ledger.deferred // 4
             _take_next_level(ranks)
-            worst = 0.0
-        spent, worst = _round(edges, pieces, ranks, worst * _PATIENCE)
-        cost += spent
+        cost += _round(edges, pieces, ranks)
     return cost
 
 
@@ -55,15 +53,15 @@ def _take_next_level(ranks: Ranks) -> None:
 
 
 @subroutine
-def _round(edges: Edges, pieces: Pieces, ranks: Ranks, patience: float) -> tuple[int, float]:
-    """Visit each queued vertex once and queue the next round. Returns the cost and the worst excess seen."""
+def _round(edges: Edges, pieces: Pieces, ranks: Ranks) -> int:
+    """Visit each queued vertex once and queue the next round. Returns the cost."""
     ledger, cell, queue = ranks.ledger[0], ranks.cell, ranks.queue[0]
     size, damping, turn = ledger.queued, ledger.damping, ledger.level
     frontier, rows, ends = ranks.queue[1], edges.row[OUT], edges.ends
     for i in range(size):
         frontier[i] = queue[i]
     sweep, weighted = size * _SWEEP_DENSITY > ledger.slots, len(edges.weights) > 0
-    queued, scanned, worst, magnitude = np.uint64(0), 0, 0.0, 0.0
+    queued, scanned, magnitude = np.uint64(0), 0, 0.0
 
     for i in range(size):
         far = frontier[min(i + _FAR, size - 1)]
@@ -82,12 +80,6 @@ def _round(edges: Edges, pieces: Pieces, ranks: Ranks, patience: float) -> tuple
         if level < turn:
             ranks.deferred[0, ledger.deferred], ranks.deferred[1, ledger.deferred] = u, level
             ledger.deferred += 1
-            continue
-        excess = abs(residual) / limit
-        worst = max(worst, excess)
-        if excess < patience:
-            queue[queued] = u
-            queued += np.uint64(1)
             continue
 
         vertex = ranks.vertex[u]
@@ -121,7 +113,7 @@ def _round(edges: Edges, pieces: Pieces, ranks: Ranks, patience: float) -> tuple
         queue_failing(ranks)
     ledger.scanned += scanned
     charge_rounding(ranks, magnitude)
-    return scanned + _VISIT_COST * size + sweep * ledger.slots // 2, worst
+    return scanned + _VISIT_COST * size + sweep * ledger.slots // 2
 
 
 _FAILED = np.array(
@@ -140,3 +132,14 @@ def queue_failing(ranks: Ranks) -> None:
         queue[queued] = v
         queued += np.uint64(fails)
     ranks.ledger[0].queued = queued
+
+
+@kernel
+def outlook(edges: Edges, ranks: Ranks) -> float:
+    """What the queued vertices will still cost if each stays queued until its excess has died away."""
+    cost, ledger = 0.0, ranks.ledger[0]
+    for u in ranks.queue[0, : ledger.queued]:
+        if abs(ranks.cell[u].residual) > limit_of(ranks, u):
+            excess = abs(ranks.cell[u].residual) / limit_of(ranks, u)
+            cost += (edges.row[OUT, u].degree + _VISIT_COST) * np.log(excess)
+    return float(cost / (-_STEPS_PER_ROUND * np.log(ledger.damping)))

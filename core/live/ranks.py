@@ -29,6 +29,7 @@ DRIFT_SHARE = 1 / 32
 FLOOR_HEADROOM = 2.0
 
 ABOVE_ALL_LEVELS = 1 << 40  # Whose turn it is before the push has begun.
+UNKNOWN = np.inf  # The drift of residuals that nobody keeps up, because they are about to be rebuilt.
 QUEUED = np.inf  # The limit of a vertex on a work list: no residual passes it, so the vertex is listed once.
 
 # Apart from the rest of a vertex, because a push reads nothing else at the far end of an edge.
@@ -166,7 +167,9 @@ def drift_allowance(ranks: Ranks) -> float:
 def needs_rebuild(ranks: Ranks) -> bool:
     """Whether the residuals and limits no longer prove the promise, or the floor is needlessly low."""
     ledger = ranks.ledger[0]
-    if (ledger.threshold == 0) != (ledger.weightless > 0) or ledger.drift > drift_allowance(ranks):
+    if ledger.drift == UNKNOWN or ledger.drift > drift_allowance(ranks):
+        return True
+    if (ledger.threshold == 0) != (ledger.weightless > 0):
         return True
     highest = (1 - DRIFT_SHARE) * _allowed_floor(ranks)
     return bool(ledger.weightless and not highest / FLOOR_HEADROOM**2 <= ledger.floor <= highest)

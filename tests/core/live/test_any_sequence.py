@@ -14,7 +14,9 @@ from tests.core.live.model import Model, add, drop, remove, weigh
 TIGHT = {"spare_share": 0, "least_spare": 1}
 POLICIES = {
     "local": Policy(least_upkeep=10**8, first_push=10**8, **TIGHT),
-    "mixed": Policy(least_upkeep=150, upkeep_per_edit=0, first_push=30, push_per_size=12, **TIGHT),
+    "mixed": Policy(
+        least_upkeep=150, upkeep_per_edit=0, flow_per_edit=30, first_push=30, push_per_size=12, **TIGHT
+    ),
     "fallbacks": Policy(upkeep_per_size=0, least_upkeep=0, first_push=0, push_per_size=0.01, **TIGHT),
 }
 

@@ -1,0 +1,38 @@
+"""100,000 single changes through a real daemon: the promise, the partition, memory and the store's size."""
+
+import numpy as np
+
+from benchmarks import graphs
+from benchmarks.daemons import loaded, memory, undone
+from benchmarks.harness import Report, worst_error
+from rankd.daemon.engine.offline import verify_store
+from tests.oracle import series_ranks
+
+CHANGES = 100_000
+STAGES = 10
+GRAPH = "cnr-2000"
+
+
+def run(report: Report) -> None:
+    """Each stage changes new edges, and the next one changes them back, so the graph keeps its size."""
+    rows, per_stage = [], CHANGES // STAGES
+    with loaded(GRAPH, CHANGES // 2) as held:
+        for stage in range(STAGES):
+            edits = held.edits[stage // 2 * per_stage :][:per_stage]
+            for edit in undone(edits) if stage % 2 else edits:
+                held.connection.write(edit)
+            status = held.client.status()
+            rows.append([(stage + 1) * per_stage, memory(held.daemon) / 1e6, status.store_bytes / 1e6])
+
+        table = held.client.to_pandas()
+        ranks = table["rank"].to_numpy()[np.argsort(table["vertex"].astype(int).to_numpy())]
+        absent = np.array([(u, v) for add, u, v in held.edits if add], np.int64)
+        adjacency = graphs.matrix(GRAPH) - graphs.to_matrix(absent, held.vertices)
+        error = worst_error(ranks, series_ranks(adjacency, np.ones(held.vertices)))
+        if error > status.tolerance:
+            raise AssertionError(f"a rank is {error:.2g} off after {CHANGES:,} changes")
+        held.daemon.stop()
+        verify_store(held.folder)
+
+    report.table(f"{held.label} under churn", ["changes", "resident MB", "store MB"], rows)
+    report.note(f"The worst relative error at the end is {error:.2g}, and the partition equals a fresh one.")
