@@ -1,4 +1,4 @@
-"""Import and Recompute: a whole new graph, built beside the one that readers see."""
+"""Import and Recompute: the makings of a whole new graph, built beside the one that readers see."""
 
 from typing import Any
 
@@ -11,8 +11,7 @@ from rankd.core.errors import InvalidInputError
 from rankd.core.live.edits import Counts
 from rankd.core.named import checks
 from rankd.core.named.table import NameTable
-from rankd.core.rules import Settings
-from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.graph import NamedGraph, Unranked
 from rankd.daemon.engine.quota import check_size
 from rankd.daemon.limits import Limits
 
@@ -57,12 +56,10 @@ def _column(array: NDArray[Any], dtype: type[np.generic], field: str) -> NDArray
     return np.require(array, dtype, ["C", "A", "W"])
 
 
-def imported(
-    graph: NamedGraph, table: EdgeTable, replace: bool, limits: Limits, threads: int | None
-) -> tuple[NamedGraph, Counts]:
+def imported(graph: NamedGraph, table: EdgeTable, replace: bool, limits: Limits) -> tuple[Unranked, Counts]:
     """`graph` with a checked `table` added to it, or in its place, and what that changes."""
     settings, before = graph.settings, graph.view.summary
-    names, old_edges, old_weights = _packed(NamedGraph.empty(settings, threads) if replace else graph)
+    names, old_edges, old_weights = Unranked.empty() if replace else packed(graph)
     numbering = NameTable(names)
     ids = numbering.add_all(table.names)
     names, kept = numbering.all_names(), len(old_weights)
@@ -86,16 +83,11 @@ def imported(
         vertices_removed=before.vertices if replace else 0,
         vertices_reweighted=int(np.count_nonzero(weights != unset)),
     )
-    del old_edges, unset
-    return NamedGraph.solve(names, edges, weights, settings, threads), counts
+    return Unranked(names, edges, weights), counts
 
 
-def recomputed(graph: NamedGraph, settings: Settings, threads: int | None) -> NamedGraph:
-    return NamedGraph.solve(*_packed(graph), settings, threads)
-
-
-def _packed(graph: NamedGraph) -> tuple[Names, Csr, NDArray[np.float64]]:
-    """The graph's names, edges and vertex weights, numbered anew without the unused ids."""
+def packed(graph: NamedGraph) -> Unranked:
+    """A copy, numbered anew without the ids that removals have left unused."""
     reading, edges = graph.view.reading, graph.live.csr()
     vertices = reading.vertices()
     if len(vertices) < edges.vertices:
@@ -103,7 +95,7 @@ def _packed(graph: NamedGraph) -> tuple[Names, Csr, NDArray[np.float64]]:
         new_id[vertices] = np.arange(len(vertices))
         _map_into(edges.targets, new_id, edges.targets)
         edges = edges._replace(offsets=np.append(edges.offsets[vertices], len(edges.targets)))
-    return reading.spelling.names(vertices), edges, graph.live.weights[vertices]
+    return Unranked(reading.spelling.names(vertices), edges, graph.live.weights[vertices])
 
 
 def _merged(old: Csr, table: EdgeTable, ids: Ids, vertices: int) -> Csr:

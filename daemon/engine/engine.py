@@ -111,7 +111,10 @@ class Engine:
         with _memory_as_limit():
             table = bulk.checked_table(table)
             with self._writer.replacing() as old:
-                graph, counts = bulk.imported(old, table, replace, self._limits, self._threads)
+                unranked, counts = bulk.imported(old, table, replace, self._limits)
+                del table  # If the caller has let go of it too, the solve gets its memory.
+                give_back_memory()
+                graph = NamedGraph.solve(unranked, old.settings, self._threads)
                 return self._writer.swap(graph, old.revision + 1, counts, "import")
 
     def recompute(self, damping: float | None = None, tolerance: float | None = None) -> WriteResult:
@@ -121,7 +124,7 @@ class Engine:
                 damping=old.settings.damping if damping is None else damping,
                 tolerance=old.settings.tolerance if tolerance is None else tolerance,
             )
-            graph = bulk.recomputed(old, settings, self._threads)
+            graph = NamedGraph.solve(bulk.packed(old), settings, self._threads)
             result = self._writer.swap(graph, old.revision + 1, Counts(), "recompute")
             self._notifier.notify_reset(result.revision)
         return result

@@ -1,7 +1,7 @@
 """A named, ranked graph in memory: the name table, the live graph and the published view, kept in step."""
 
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +24,20 @@ _ADDED, _REMOVED, _REWEIGHTED = map(
 )
 
 
+class Unranked(NamedTuple):
+    """A graph in which every id is a vertex. `weights` are the vertices'."""
+
+    names: Names
+    edges: Csr
+    weights: Floats
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(
+            Names.pack([]), Csr(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0)), np.empty(0)
+        )
+
+
 class NamedGraph:
     """Only the writer calls `apply`. It notes which blocks differ from those that were last saved."""
 
@@ -36,17 +50,9 @@ class NamedGraph:
         self._dirty = {section: BlockMarks(BLOCK) for section in blocks.SECTIONS}
 
     @classmethod
-    def solve(
-        cls, names: Names, edges: Csr, weights: Floats, settings: Settings, threads: int | None
-    ) -> Self:
-        alive = np.diff(names.offsets) > 0
-        live = LiveGraph.solve(edges, weights, alive, settings, threads)
-        return cls(NameTable(names), live, 0)
-
-    @classmethod
-    def empty(cls, settings: Settings, threads: int | None) -> Self:
-        edges = Csr(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0))
-        return cls.solve(Names.pack([]), edges, np.empty(0), settings, threads)
+    def solve(cls, graph: Unranked, settings: Settings, threads: int | None) -> Self:
+        live = LiveGraph.solve(graph.edges, graph.weights, np.ones(graph.names.size, bool), settings, threads)
+        return cls(NameTable(graph.names), live, 0)
 
     @classmethod
     def resume(cls, image: Image, threads: int | None) -> Self:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from rankd.core.errors import ConvergenceError, DamagedDataError, InvalidInputError
 from rankd.core.rules import Settings
-from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.graph import NamedGraph, Unranked
 from rankd.storage.blocks import Image
 from rankd.storage.snapshot import read_snapshot
 from rankd.storage.store import Record, Store
@@ -21,7 +21,7 @@ def requested_settings(requested: Mapping[str, float | bool]) -> Settings:
 def open_graph(store: Store, requested: Mapping[str, float | bool], threads: int | None) -> NamedGraph:
     """The store's graph. A new store takes the `requested` settings, and an old one must agree with them."""
     if not store.exists:
-        graph = NamedGraph.empty(requested_settings(requested), threads)
+        graph = NamedGraph.solve(Unranked.empty(), requested_settings(requested), threads)
         store.replace(graph.contents(), "create")
         return graph
     image, records = store.read()

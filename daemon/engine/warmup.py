@@ -12,7 +12,7 @@ from rankd.core.live.graph import Policy
 from rankd.core.rules import Settings
 from rankd.daemon.engine import bulk, insight, reads
 from rankd.daemon.engine.change import Change
-from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.graph import NamedGraph, Unranked
 from rankd.daemon.limits import Limits
 
 log = logging.getLogger("rankd")
@@ -43,7 +43,8 @@ def _run_every_kernel() -> None:
     ring = np.arange(_RING, dtype=np.uint32)
     names = Names.pack(b"%d" % v for v in range(_RING))
     table = EdgeTable(names, ring, np.roll(ring, -1), np.empty(0), ring[:0], np.empty(0))
-    graph, _ = bulk.imported(NamedGraph.empty(Settings(), 1), table, False, Limits(), 1)
+    graph = NamedGraph.solve(Unranked.empty(), Settings(), 1)
+    graph = NamedGraph.solve(bulk.imported(graph, table, False, Limits())[0], Settings(), 1)
     graph.replay(Change(remove_vertices=["3"]).packed, 1)
     graph.live.policy = Policy(first_push=1, push_per_size=1.0)  # So that a small cycle goes to the solver.
     graph.replay(Change([("a", "b", 2.0), ("b", "a", 1.0)]).packed, 2)
