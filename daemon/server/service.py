@@ -58,7 +58,7 @@ class Service:
             upload = EdgeUpload(self._limits, charge)
             for piece in until_commit(pieces):
                 upload.add(piece)
-            return pb.ImportResponse(**_outcome(self._engine.load(upload.table(), upload.replace)))
+            return pb.ImportResponse(**_outcome(self._engine.load(upload.take_table(), upload.replace)))
 
     def Recompute(self, request: pb.RecomputeRequest, context: Context) -> pb.RecomputeResponse:
         result = self._engine.recompute(_optional(request, "damping"), _optional(request, "tolerance"))

@@ -70,6 +70,9 @@ class EdgeUpload:
         self._limits = limits
         self._charge = charge
         self._columnar = False
+        self._empty()
+
+    def _empty(self) -> None:
         self._numbers: dict[str, int] = {}  # Of the names in plain pieces.
         self._text, self._lengths = bytearray(), bytearray()
         self._sources, self._targets, self._weights = bytearray(), bytearray(), bytearray()
@@ -83,9 +86,9 @@ class EdgeUpload:
             raise InvalidInputError("columns: one import uses the plain lists or columns, not both")
         self._append(self._as_columns(piece) if plain else piece.columns)
 
-    def table(self) -> EdgeTable:
-        self._numbers.clear()
-        return EdgeTable(
+    def take_table(self) -> EdgeTable:
+        """Hands the buffers over, so that the engine can free them before it solves."""
+        table = EdgeTable(
             names_from_lengths(self._text, self._lengths),
             np.frombuffer(self._sources, UINT32),
             np.frombuffer(self._targets, UINT32),
@@ -93,6 +96,8 @@ class EdgeUpload:
             np.frombuffer(self._weighted_vertices, UINT32),
             np.frombuffer(self._vertex_weights, FLOAT64),
         )
+        self._empty()
+        return table
 
     def _as_columns(self, piece: pb.ImportRequest) -> pb.EdgeColumns:
         """Checks each item here, where an error can still name it. Edges count from the stream's start."""

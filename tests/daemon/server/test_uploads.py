@@ -4,6 +4,8 @@ from queue import SimpleQueue
 import pytest
 from grpc import StatusCode
 
+from rankd.daemon.limits import Limits
+from rankd.daemon.server.uploads import EdgeUpload
 from rankd.protos import rankd_pb2 as pb
 from tests import oracle
 from tests.daemon.daemons import eventually, refusal
@@ -61,6 +63,13 @@ def test_replace_may_stand_on_any_message(stub, client, before):
     assert ranks_of(client) == pytest.approx({"a": 1, "b": 1.85})
     stub.Import(iter([pb.ImportRequest(replace=True, commit=True)]))
     assert ranks_of(client) == {}
+
+
+def test_an_upload_keeps_nothing_of_the_table_that_it_hands_over():
+    upload = EdgeUpload(Limits(), lambda size: None)
+    upload.add(plain(("a", "b")))
+    assert upload.take_table().names.strings() == ["a", "b"]
+    assert not any(len(column) for column in upload.take_table()[1:])
 
 
 BAD_IMPORTS = [
