@@ -6,7 +6,7 @@ import sys
 import networkx as nx
 import pytest
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Using cached graph")
+pytestmark = pytest.mark.filterwarnings("ignore:Note. conversions to backend graphs are saved to cache")
 
 
 def test_networkx_own_pagerank_tests_pass_through_the_backend(tmp_path):
