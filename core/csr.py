@@ -7,8 +7,12 @@ from numpy.typing import NDArray
 
 from rankd.core.arrays import Csr, Floats, Ids, Offsets
 from rankd.core.errors import InvalidInputError
-from rankd.core.jit import kernel
+from rankd.core.jit import inlined, kernel
 from rankd.core.rules import MAX_VERTICES, MAX_WEIGHT, MIN_WEIGHT, check_edge_weight
+from rankd.core.solve.instructions import prefetch
+
+_CACHED_EDGES = 250_000  # Their ids fill an L2 cache.
+_LOOK_AHEAD = 24  # Edges that take about one memory latency.
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -113,12 +117,23 @@ def _count_rows(rows: Ids, offsets: Offsets) -> None:
         offsets[u] += offsets[u - 1]
 
 
+@inlined
+def _take_place(room: Csr, rows: Ids, e: int) -> np.uint64:
+    """The place for edge `e`. In a graph too large for the cache, fetches those of the edges that follow."""
+    free = room.offsets[1:]
+    if len(rows) > _CACHED_EDGES and np.int64(e) + 2 * _LOOK_AHEAD < len(rows):
+        prefetch(free, rows[e + np.uint64(2 * _LOOK_AHEAD)])
+        prefetch(room.targets, free[rows[e + np.uint64(_LOOK_AHEAD)]])
+    place = free[rows[e]]
+    free[rows[e]] = place + 1
+    return np.uint64(place)
+
+
 @kernel
 def _group_edges(rows: Ids, columns: Ids, weights: Floats, room: Csr) -> None:
     """Fill `room` from `_room_for`. Each row keeps its edges in the order given."""
-    for e in range(len(rows)):
-        place = room.offsets[rows[e] + 1]
-        room.offsets[rows[e] + 1] = place + 1
+    for e in range(np.uint64(len(rows))):
+        place = _take_place(room, rows, e)
         room.targets[place] = columns[e]
         if len(weights):
             room.weights[place] = weights[e]
@@ -128,9 +143,8 @@ def _group_edges(rows: Ids, columns: Ids, weights: Floats, room: Csr) -> None:
 def _reverse_edges(graph: Csr, room: Csr) -> None:
     """Fill `room` from `_room_for`. Rows come out sorted, with repeats in the order given."""
     for u in range(len(graph.offsets) - 1):
-        for e in range(graph.offsets[u], graph.offsets[u + 1]):
-            place = room.offsets[graph.targets[e] + 1]
-            room.offsets[graph.targets[e] + 1] = place + 1
+        for e in range(np.uint64(graph.offsets[u]), np.uint64(graph.offsets[u + 1])):
+            place = _take_place(room, graph.targets, e)
             room.targets[place] = u
             if len(graph.weights):
                 room.weights[place] = graph.weights[e]

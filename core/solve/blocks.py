@@ -32,7 +32,7 @@ def lay_out(system: System, work: Workspace, block: int) -> None:
     is read while it is written, and the threads' timing changes no bit.
     """
     job = work.job[0]
-    first, size, shift, lag = job.first, job.size, job.shift, job.lag
+    first, size, shift, team = job.first, job.size, job.shift, job.team
     top, bottom = block_rows(work.job, block)
     weighted = len(system.edge_weights) > 0
     room = 2 * GROUP
@@ -53,7 +53,7 @@ def lay_out(system: System, work: Workspace, block: int) -> None:
                 loop = weight
             else:
                 distance = abs(work.block_at[np.uint64(source >> shift)] - block)
-                work.sources[np.uint64(place)] = source + size * ((distance > 0) & (distance < lag))
+                work.sources[np.uint64(place)] = source + size * ((distance > 0) & (distance < team))
                 if weighted:
                     work.shares[place] = weight / system.out_weights[u]
                 place += 1

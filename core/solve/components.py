@@ -15,6 +15,7 @@ import numpy as np
 
 from rankd.core.arrays import NONE, Csr, Flags, Ids, Offsets
 from rankd.core.jit import inlined, kernel
+from rankd.core.solve.instructions import prefetch
 
 
 class Partition(NamedTuple):
@@ -38,6 +39,8 @@ class Partition(NamedTuple):
 # and the greatest says what its level is.
 _FINISHED = 1 << 31
 
+_LOOK_AHEAD = 8  # Steps of the search that take about one memory latency.
+
 
 def find_partition(graph: Csr) -> Partition:
     n = graph.vertices
@@ -56,59 +59,82 @@ def find_partition(graph: Csr) -> Partition:
 def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, sccs: Offsets, path: Ids) -> int:
     """Tarjan's search. Leaves finished marks, each vertex's `leader` (one vertex of its piece) and `order`.
 
-    `order` holds the stack at its front while finished vertices fill it from the back.
+    `order` holds the stack at its front while finished pieces fill it from the back. A row of `path` holds an
+    unfinished vertex, how many of its edges are done, and the least and greatest mark that those led to.
+    Returns the number of `sccs`, which it lists from the back of the order.
     """
     offsets, targets, _ = graph
     stacked, unplaced, found = 0, len(marks), 0
     for root in range(len(marks)):
+        _fetch_for_later_roots(graph, marks, root)
         if marks[root]:
             continue
         depth, u, e, low, high = 0, root, offsets[root], NONE, 0
         marks[u] = 1
         while True:
-            last = offsets[u + 1]
+            last = offsets[np.uint64(u + 1)]
             while e < last:
-                mark = marks[targets[e]]
-                if mark == 0:
+                v = targets[np.uint64(e)]
+                prefetch(offsets, v)
+                if marks[v] == 0:
                     break
-                low, high = min(low, mark), max(high, mark)
+                low, high = min(low, marks[v]), max(high, marks[v])
                 e += 1
             if e < last:
-                path[depth, 0], path[depth, 1], path[depth, 2], path[depth, 3] = u, e - offsets[u], low, high
+                frame = path[np.uint64(depth)]
+                frame[0], frame[1], frame[2], frame[3] = u, e + 1 - offsets[np.uint64(u)], low, high
                 depth += 1
-                u = targets[e]
-                e, low, high = offsets[u], NONE, 0
-                marks[u] = depth + stacked + 1
+                u, e, low, high = v, offsets[v], NONE, 0
+                marks[v] = depth + stacked + 1
                 continue
             order[stacked] = u
             stacked += 1
             if low >= marks[u]:
                 size = depth + stacked + 1 - marks[u]
-                level = 0
-                if high >= _FINISHED:
-                    level = (high - _FINISHED + (2 if size > 1 else 1)) >> 1
+                level = (high - _FINISHED + 1 + (size > 1)) >> 1 if high >= _FINISHED else 0
                 low, high = NONE, _FINISHED + 2 * level + (size > 1)
+                stacked, unplaced = stacked - size, unplaced - size
+                _place_piece(order, stacked, unplaced, size)
+                for place in range(unplaced, unplaced + size):
+                    marks[order[place]], leader[order[place]] = high, u
                 if size > 1:
-                    sccs[found, 0], sccs[found, 1] = unplaced - size, unplaced
+                    sccs[found, 0], sccs[found, 1] = unplaced, unplaced + size
                     found += 1
-                for _ in range(size):
-                    stacked -= 1
-                    v = order[stacked]
-                    marks[v], leader[v] = high, u
-                # The piece moves as a block, reversed so that the search's edges point forward.
-                for i in range(size // 2):
-                    a, b = stacked + i, stacked + size - 1 - i
-                    order[a], order[b] = order[b], order[a]
-                for i in range(size - 1, -1, -1):
-                    unplaced -= 1
-                    order[unplaced] = order[stacked + i]
             if depth == 0:
                 break
             depth -= 1
-            u = path[depth, 0]
-            e = offsets[u] + path[depth, 1] + 1
-            low, high = min(low, path[depth, 2]), max(high, path[depth, 3])
+            if depth >= 2 * _LOOK_AHEAD:
+                prefetch(offsets, path[depth - 2 * _LOOK_AHEAD, 0])
+                prefetch(targets, offsets[path[depth - _LOOK_AHEAD, 0]] + path[depth - _LOOK_AHEAD, 1])
+            frame = path[np.uint64(depth)]
+            u, e = frame[0], offsets[frame[0]] + frame[1]
+            low, high = min(low, frame[2]), max(high, frame[3])
     return found
+
+
+@inlined
+def _fetch_for_later_roots(graph: Csr, marks: Ids, root: int) -> None:
+    """A search waits for memory at each step. Where searches are short, fetch the first steps of the next."""
+    offsets, targets, _ = graph
+    far = root + 3 * _LOOK_AHEAD
+    if far < len(marks) and offsets[far] < len(targets):
+        prefetch(marks, targets[offsets[far]])
+        prefetch(offsets, targets[offsets[far]])
+        prefetch(targets, offsets[targets[offsets[far - _LOOK_AHEAD]]])
+        second_edge = offsets[targets[offsets[far - 2 * _LOOK_AHEAD]]]
+        if second_edge < len(targets):
+            prefetch(marks, targets[second_edge])
+            prefetch(offsets, targets[second_edge])
+
+
+@inlined
+def _place_piece(order: Ids, source: int, target: int, size: int) -> None:
+    """Reverse `size` entries and move them up from `source` to `target`. The two ranges may overlap."""
+    for i in range(size // 2):
+        a, b = source + i, source + size - 1 - i
+        order[a], order[b] = order[b], order[a]
+    for i in range(size - 1, -1, -1):
+        order[target + i] = order[source + i]
 
 
 @inlined
@@ -126,7 +152,10 @@ def _join_pieces(graph: Csr, marks: Ids, found: Partition) -> int:
     leader = found.component
     for u in range(len(marks)):
         if not marks[u] & 1:
-            for e in range(offsets[u], offsets[u + 1]):
+            for e in range(np.uint64(offsets[u]), np.uint64(offsets[u + 1])):
+                upcoming = targets[np.minimum(np.int64(e) + 2 * _LOOK_AHEAD, len(targets) - 1)]
+                prefetch(marks, upcoming)
+                prefetch(leader, upcoming)
                 if marks[targets[e]] == marks[u]:
                     a, b = _find_leader(leader, leader[u]), _find_leader(leader, targets[e])
                     leader[max(a, b)] = min(a, b)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from rankd.core.arrays import Flags, Offsets
+from rankd.core.arrays import Flags, Offsets, Records
 from rankd.core.jit import inlined, kernel, subroutine
 from rankd.core.solve.blocks import apply_correction, lay_out, measure
 from rankd.core.solve.direct import correct_directly
@@ -39,6 +39,8 @@ _MEASURE, _LAY_OUT, _BEGIN_ROUND, _SWEEP, _MIX, _APPLY, _HELP = np.arange(7, dty
 _STRICTNESS = 0.5
 # Rounds that fail to halve the failing residuals. The first ends the acceleration, and the last the solve.
 _MAX_STALLS = 6
+# Sweeps that a round may take to get going, at any damping.
+_LEAST_PATIENCE = 8
 # With this many blocks to a thread, few edges join blocks that are swept at the same time.
 _BLOCKS_PER_THREAD = 32
 
@@ -84,62 +86,74 @@ def solve_chunks(
 def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning: Tuning) -> None:
     """Bring one SCC's true residuals within their thresholds, or set FAILED. One that passes is left be."""
     job = work.job[0]
-    job.first, job.size = scc[FIRST], scc[LAST] - scc[FIRST]
-    job.shift = 0
-    while 2 << job.shift <= tuning.block_vertices and (
-        team == 1
-        or 1 << job.shift < max(job.size // (_BLOCKS_PER_THREAD * team), tuning.least_block_vertices)
-    ):
-        job.shift += 1
-    job.lag, job.prefetch = team, job.size >= tuning.prefetch_vertices
-    stretch = ((job.size - 1) >> job.shift) // job.lag + 1
-    job.blocks = stretch * job.lag
-    for i in range(job.blocks):
-        work.block_at[i] = i % stretch * job.lag + i // stretch
+    job.first, job.size, job.team = scc[FIRST], scc[LAST] - scc[FIRST], team
     job.history, job.strictness = len(work.mixture), _STRICTNESS
+    _cut_into_blocks(work.job, work.block_at, tuning)
     work.board[ROOM_TAKEN] = 0
     direct = job.size <= tuning.direct_vertices
-    # Plain sweeps shrink the error by the damping or better, so they quarter it in this many.
-    patience = min(8 + math.log(0.25) / math.log(system.damping), tuning.patience)
 
     _run(system, work, _MEASURE if direct or system.warm else _LAY_OUT)
-    previous, stalls = np.inf, 0
+    least_excess, stalls = np.inf, 0
     while True:
         excess = total(work.sums, job.blocks, EXCESS)
         if excess == 0:
             return
-        if not excess < previous / 2:
-            stalls += 1
+        if not excess < least_excess / 2:
             job.history = 1
+            stalls += 1
             if stalls == _MAX_STALLS:
                 scc[FAILED] = True
                 return
-        previous = min(previous, excess)
+        least_excess = min(least_excess, excess)
         if direct:
             correct_directly(system, job.first, job.size, work.residuals, work.dense)
         else:
-            job.scale = total(work.sums, job.blocks, NORM)
             if system.warm and scc[ROUNDS] == 0:
                 _run(system, work, _LAY_OUT)
-            work.values[2 * job.size] = 0
-            _run(system, work, _BEGIN_ROUND)
-            job.sweeps, best, deadline = 0, np.inf, patience
-            while True:
-                _run(system, work, _SWEEP)
-                change = total(work.sums, job.blocks, EXCESS)
-                if change < best / 2:
-                    best, deadline = change, job.sweeps + patience
-                if not 0 < change < np.inf or job.sweeps >= deadline:
-                    break
-                choose_mixture(work)
-                _run(system, work, _MIX)
-                job.sweeps += 1
-            if change < np.inf:
-                _run(system, work, _APPLY)
-            scc[SWEEPS] += job.sweeps + 1
+            scc[SWEEPS] += _correct_by_sweeps(system, work, tuning.patience)
             job.strictness /= 2
         scc[ROUNDS] += 1
         _run(system, work, _MEASURE)
+
+
+@inlined
+def _cut_into_blocks(jobs: Records, block_at: Offsets, tuning: Tuning) -> None:
+    job = jobs[0]
+    rows = tuning.block_vertices
+    if job.team > 1:
+        rows = min(rows, max(job.size // (_BLOCKS_PER_THREAD * job.team), tuning.least_block_vertices))
+    job.shift = 0
+    while 2 << job.shift <= rows:
+        job.shift += 1
+    stretch = ((job.size - 1) >> job.shift) // job.team + 1
+    job.blocks, job.prefetch = stretch * job.team, job.size >= tuning.prefetch_vertices
+    for i in range(job.blocks):
+        block_at[i] = i % stretch * job.team + i // stretch
+
+
+@inlined
+def _correct_by_sweeps(system: System, work: Workspace, most_patience: int) -> int:
+    """Sweep until the changes are small enough or stop shrinking. Returns the number of sweeps."""
+    job = work.job[0]
+    # Plain sweeps shrink the residual by the damping or better, so they quarter it within this many.
+    patience = min(_LEAST_PATIENCE + math.log(0.25) / math.log(system.damping), most_patience)
+    job.scale, job.sweeps = total(work.sums, job.blocks, NORM), 0
+    work.values[2 * job.size] = 0
+    _run(system, work, _BEGIN_ROUND)
+    least_excess, deadline = np.inf, patience
+    while True:
+        _run(system, work, _SWEEP)
+        excess = total(work.sums, job.blocks, EXCESS)
+        if excess < least_excess / 2:
+            least_excess, deadline = excess, job.sweeps + patience
+        if not 0 < excess < np.inf or job.sweeps >= deadline:
+            break
+        choose_mixture(work)
+        _run(system, work, _MIX)
+        job.sweeps += 1
+    if excess < np.inf:  # Values that overflowed are dropped, and the next round has no acceleration.
+        _run(system, work, _APPLY)
+    return int(job.sweeps + 1)
 
 
 @subroutine

@@ -40,12 +40,12 @@ def begin_round(work: Workspace, block: int) -> None:
 
 @subroutine
 def sweep(work: Workspace, damping: float, block: int) -> None:
-    """Update the block's rows in order, once every block that is `lag` or more before it has been updated.
+    """Update the block's rows in order, once every block that is `team` or more before it has been updated.
 
     Each group stores its row's value so far and the last one stands, which is cheaper than the branch.
     """
     job = work.job[0]
-    for earlier in range(max(block - 2 * job.lag + 1, 0), block - job.lag + 1):
+    for earlier in range(max(block - 2 * job.team + 1, 0), block - job.team + 1):
         await_count(work.board, SWEPT + earlier, job.sweeps + 1)
     sources, shares, values = work.sources, work.shares, work.values
     row, inflow, carry = block_rows(work.job, block)[0], 0.0, 0.0

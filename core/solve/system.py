@@ -14,7 +14,7 @@ from rankd.core.solve.residual import two_sum
 _ALLOWANCE = ROUNDING_ALLOWANCE / 4
 
 # Vertices are visited out of id order, so their data is fetched this many turns ahead: one memory latency.
-_LOOK_AHEAD = 8
+_LOOK_AHEAD = 12
 
 
 class System(NamedTuple):
@@ -73,6 +73,7 @@ def visit(system: System, place: int) -> int:
         prefetch(system.offsets, system.order[place + 2 * _LOOK_AHEAD])
         soon = system.order[place + _LOOK_AHEAD]
         prefetch(system.sources, system.offsets[soon])
+        prefetch(system.sources, system.offsets[soon + 1] - 1)
         prefetch(system.weights, soon)
         prefetch(system.limits, soon)
         prefetch(system.ranks, soon)

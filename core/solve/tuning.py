@@ -6,9 +6,9 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     # Dense elimination costs size³/3 at worst, and overtakes some 30 sweeps at about this many vertices.
     direct_vertices: int = 80
-    # A block's vectors stay in L1 or L2 from its sweep to its Anderson products.
-    block_vertices: int = 2048
-    # Below this, claiming a block costs a noticeable share of sweeping it.
+    # A block is long enough to stream, and its vectors stay in L2 from its sweep to its Anderson products.
+    block_vertices: int = 8192
+    # Below this, claiming a block costs a noticeable share of sweeping it. Both are powers of two.
     least_block_vertices: int = 128
     # From here an SCC's values overflow L2, and fetching them ahead of their use pays.
     prefetch_vertices: int = 200_000
@@ -20,8 +20,8 @@ class Tuning(NamedTuple):
     sorting_work: int = 8
     # Sweeps that Anderson acceleration combines; 1 is plain Gauss-Seidel. Each costs a pass over two vectors,
     # and more of them pay only at high damping.
-    history: int = 4
-    long_history: int = 7
+    history: int = 5
+    long_history: int = 8
     long_history_damping: float = 0.95
     # Sweeps that may pass without halving the error. Plain sweeps need fewer up to damping 0.9999.
     patience: int = 16_000

@@ -22,7 +22,7 @@ JOB = np.dtype(
         ("size", np.int64),
         ("shift", np.int64),  # A block has 2**shift rows.
         ("blocks", np.int64),
-        ("lag", np.int64),  # Blocks closer than this may be swept at the same time.
+        ("team", np.int64),  # Threads. Blocks whose numbers differ by less may be swept at the same time.
         ("prefetch", np.bool_),
         ("task", np.int64),  # What to do with each block.
         ("sweeps", np.int64),  # Finished in this round.
@@ -64,7 +64,7 @@ class Workspace(NamedTuple):
 
 def new_workspace(rows: int, edges: int, weighted: bool, history: int, tuning: Tuning) -> Workspace:
     """Room for any SCC of up to so many rows and edges into them."""
-    blocks = 2 * (rows // tuning.least_block_vertices + 1)
+    blocks = 2 * (rows // tuning.least_block_vertices + 1)  # A team pads its stretches with empty blocks.
     places = edges + (GROUP - 1) * rows + 2 * GROUP * blocks
     unknowns = max(min(rows, tuning.direct_vertices), history)
     residuals, thresholds, gains = np.empty((3, rows))
@@ -91,9 +91,13 @@ def new_workspace(rows: int, edges: int, weighted: bool, history: int, tuning: T
 
 @inlined
 def block_rows(jobs: Records, block: int) -> tuple[np.uint64, np.uint64]:
-    """The first and past-the-last row of a block. Unsigned, which spares each index a test for its sign."""
+    """The first and past-the-last row of a block. Unsigned, which spares each index a test for its sign.
+
+    The rows form one stretch for each thread, and the blocks take turns among the stretches. So blocks
+    swept at the same time lie far apart, and few edges join them.
+    """
     job = jobs[0]
-    top = (block % job.lag * (job.blocks // job.lag) + block // job.lag) << job.shift
+    top = (block % job.team * (job.blocks // job.team) + block // job.team) << job.shift
     return np.uint64(min(top, job.size)), np.uint64(min(top + (1 << job.shift), job.size))
 
 
