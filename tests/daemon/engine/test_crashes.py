@@ -40,7 +40,8 @@ class Round:
 
     def run(self, point):
         actors = [self.write, self.write, self.write, self.read]
-        if point is AT_RANDOM or not point.startswith("checkpoint"):  # A new file starts the log afresh.
+        # Each new file starts the log afresh, so most other rounds go without, and build up a long one.
+        if self.seed % 3 == 0 if point is AT_RANDOM else point.startswith(("import", "recompute", "restore")):
             actors.append(self.replace)
         threads = [in_thread(self.act, actor, Random(f"{self.seed} {i}")) for i, actor in enumerate(actors)]
         if point is AT_RANDOM:
