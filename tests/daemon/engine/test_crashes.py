@@ -26,6 +26,8 @@ ROUNDS = int(os.environ.get("RANKD_FAULT_ROUNDS", "6"))
 AT_RANDOM = None
 FIRST = ["create.written", "commit.after", "checkpoint.before", "import.written", "restore.after", AT_RANDOM]
 OTHERS = [point for point in POINTS if point not in FIRST]
+# The range of the pass at which a point kills. A start with a long log takes the first checkpoint for itself.
+PASSES = {"commit": (1, 100), "apply": (1, 100), "checkpoint": (2, 4)}
 # Missing edges with long names: they fill the log, and so bring on checkpoints.
 BALLAST = [("a" * 4096, "b" * 4096)] * 3
 
@@ -131,8 +133,10 @@ def test_no_kill_loses_an_acknowledged_call_or_leaves_half_of_one(tmp_path):
         if point is not AT_RANDOM and point.startswith("create"):
             check_killed_creation(tmp_path / f"new-{seed}", point)
             continue
-        passes = Random(seed).randint(1, 100 if point and point.startswith(("commit", "apply")) else 3)
-        plan = "" if point is AT_RANDOM else f"{point}=kill@{passes}"
+        plan = ""
+        if point is not AT_RANDOM:
+            passes = Random(seed).randint(*PASSES.get(point.partition(".")[0], (1, 3)))
+            plan = f"{point}=kill@{passes}"
         with DaemonProcess(folder, env={"RANKD_FAILPOINTS": plan}) as daemon:
             if last is not None:
                 history = last.settle(*recovered_graph(daemon, scratch))
