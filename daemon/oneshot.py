@@ -8,7 +8,7 @@ import numpy as np
 from rankd.core.arrays import Csr, EdgeTable, Floats, Names, Offsets, RankTable
 from rankd.core.csr import from_edges, without_loops
 from rankd.core.rules import EPSILON, Settings
-from rankd.core.solve.components import Partition, find_partition
+from rankd.core.solve.components import Partition
 from rankd.core.solve.residual import true_residual
 from rankd.core.solve.solver import full_solve
 
@@ -37,11 +37,9 @@ def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None)
     weights = np.full(graph.vertices, float(settings.default_weight))
     weights[table.weighted_vertices] = table.vertex_weights
     counted = without_loops(graph) if settings.ignore_loops else graph
-    partition = find_partition(counted)
     damping = settings.damping
-    ranks = full_solve(
-        counted, weights, damping, settings.tolerance, partition=partition, threads=threads
-    ).ranks
+    solution = full_solve(counted, weights, damping, settings.tolerance, threads=threads)
+    ranks, partition = solution.ranks, solution.partition
     residual = true_residual(counted, weights, damping, ranks)
     return Ranked(table.names, graph, partition, ranks, slack_of(residual, weights, ranks), damping)
 

@@ -27,14 +27,14 @@ def rank_on_cluster(
     partitioned = names_a_folder(output, format)
     with connect(scheduler, workers) as cluster:
         with progress("Reading"):
-            graph = load(cluster, files, options, settings)
+            graph = load(cluster, files, options, settings, threads)
         edges = sum(census.edges for census in graph.censuses)
         crossing = sum(census.crossing_edges for census in graph.censuses)
         note(f"{graph.summary}; {counted(edges, 'distinct edge', 'distinct edges')}")
         shards = counted(len(graph.shards), "shard", "shards")
         holders = counted(len(cluster.workers), "worker", "workers")
         note(f"{shards} on {holders}, with {counted(crossing, 'edge', 'edges')} between them")
-        solved = iterate(cluster, graph, settings, threads, _note_round)
+        solved = iterate(cluster, graph, settings, _note_round)
         note(f"Solved in {counted(solved.rounds, 'round', 'rounds')} of {solved.round_bytes:,} bytes each")
         if partitioned and output is not None:
             write_folder(cluster, graph, solved, settings.damping, top, output)

@@ -4,7 +4,7 @@ import numpy as np
 
 from rankd.core.arrays import Floats
 
-DEPTH = 8  # Rounds that are combined. Each costs the driver two vectors over the boundary.
+DEPTH = 8  # Rounds that are combined. Each costs the driver three vectors over the boundary.
 _SETBACK = 4  # A change this many times the least so far means that the history misleads.
 _RIDGE = 1e-10  # Keeps the least-squares problem solvable when steps repeat each other.
 
@@ -22,8 +22,7 @@ class Anderson:
         """Make the next guess the plain one, which always converges."""
         self._image_steps, self._change_steps, self._last = [], [], None
 
-    def next_guess(self, guess: Floats, image: Floats, scale: Floats) -> Floats:
-        """`scale` is the size against which each entry's change counts."""
+    def next_guess(self, guess: Floats, image: Floats) -> Floats:
         change = image - guess
         size = np.abs(change).sum()
         if size > _SETBACK * self._least:
@@ -37,16 +36,14 @@ class Anderson:
             return image
 
         steps = np.array(self._change_steps)
-        steps /= scale
         products = steps @ steps.T
         norms = np.sqrt(products.diagonal())
         if not (norms.all() and np.isfinite(norms).all()):
             self.forget()
             return image
         system = products / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
+        shares = np.linalg.solve(system, steps @ change / norms) / norms
         proposal = image.copy()
-        for share, step in zip(
-            np.linalg.solve(system, steps @ (change / scale) / norms) / norms, self._image_steps, strict=True
-        ):
+        for share, step in zip(shares, self._image_steps, strict=True):
             proposal -= share * step
         return np.where(proposal >= 0, proposal, image)

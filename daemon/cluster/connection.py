@@ -16,6 +16,14 @@ LOCAL = "local"
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 60  # A cluster that scales on demand takes a while to offer its first worker.
 
+_LOCAL_CONFIG: dict[str, Any] = {
+    # Dask opens HTTP ports even without a dashboard.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # Under Dask's own setting, each round's vectors would go back to the system and be faulted in anew.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+
 Future = Any
 
 
@@ -79,9 +87,7 @@ def local_cluster(workers: int) -> Any:
     from distributed import LocalCluster
 
     cores = default_threads()
-    # Dask opens an HTTP port even without a dashboard, and for the scheduler on every interface by default.
-    no_pages = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
-    with dask.config.set(no_pages):
+    with dask.config.set(_LOCAL_CONFIG):
         return LocalCluster(  # type: ignore[no-untyped-call]
             n_workers=workers,
             threads_per_worker=max(1, cores // workers),
@@ -99,7 +105,7 @@ def connect(scheduler: str, workers: int | None = None) -> Iterator[Cluster]:
     try:
         import dask
         from distributed import Client, KilledWorker
-        from distributed.comm import CommClosedError
+        from distributed.comm.core import CommClosedError
     except ImportError:
         raise RankdError("--scheduler needs Dask: pip install 'rankd[dask]'") from None
 

@@ -34,7 +34,13 @@ class ShardedGraph(NamedTuple):
     summary: str
 
 
-def load(cluster: Cluster, paths: Sequence[str], options: ReadOptions, settings: Settings) -> ShardedGraph:
+def load(
+    cluster: Cluster,
+    paths: Sequence[str],
+    options: ReadOptions,
+    settings: Settings,
+    threads: int | None = None,
+) -> ShardedGraph:
     """Every worker must see the files at the paths that they have here."""
     if STDIN in (*paths, options.vertex_weights):
         raise InvalidInputError("--scheduler: workers cannot read standard input; name a file")
@@ -63,22 +69,16 @@ def load(cluster: Cluster, paths: Sequence[str], options: ReadOptions, settings:
         cluster.submit(shards.draft_shard, bounds, options.duplicates, *(p[s] for p in edge_parcels), home=s)
         for s in range(count)
     ]
+    threads = threads or (cluster.threads if count == len(cluster.workers) else 1)
     rosters, built = [], []
     for s in range(count):
         mentions = [cluster.submit(shards.mentioned, draft, s) for draft in drafts]
         rosters.append(
             cluster.submit(shards.enrol, s, settings.default_weight, listed_parcels[s], *mentions, home=s)
         )
-        built.append(cluster.submit(shards.build_shard, s, drafts[s], rosters[s], settings, home=s))
-    del (
-        batches,
-        listed,
-        routed,
-        listed_parcels,
-        edge_parcels,
-        drafts,
-        mentions,
-    )  # Dask frees each once it is used.
+        built.append(cluster.submit(shards.build_shard, s, drafts[s], rosters[s], settings, threads, home=s))
+    # Dask frees each of these once it has been used.
+    del batches, listed, routed, listed_parcels, edge_parcels, drafts, mentions
 
     censuses = cluster.results(
         [cluster.submit(shards.census, *pair) for pair in zip(built, rosters, strict=True)]

@@ -20,7 +20,7 @@ from rankd.daemon.cluster.shards import Limits, Verdict
 from rankd.daemon.oneshot import Slack
 
 # A shard solves only so much closer than the guess is likely to be, and at last to this share of the limits.
-_INNER_LEAD = 0.02
+_INNER_LEAD = 0.1
 _INNER_SHARE = 0.25
 # To rebuild a shard's ranks Dask repeats the rounds that led to them, so it keeps their guesses. After
 # this many the ranks pass through the driver, which ends that chain.
@@ -49,14 +49,12 @@ def iterate(
     cluster: Cluster,
     graph: ShardedGraph,
     settings: Settings,
-    threads: int | None,
     on_round: Callable[[Round], None],
 ) -> Solved:
     censuses, damping = graph.censuses, settings.damping
     limits = _promise(graph, settings)
     passing = limits.at(np.concatenate([census.boundary_weights for census in censuses]))
     cuts = np.cumsum([len(census.boundary_weights) for census in censuses])[:-1]
-    threads = threads or (cluster.threads if len(censuses) <= len(cluster.workers) else 1)
 
     guess, anderson = np.zeros(len(passing)), Anderson()
     ranks: list[Future] = [None] * len(censuses)
@@ -70,7 +68,9 @@ def iterate(
         if number > 1 and (number - 1) % CHAINED_ROUNDS == 0:
             ranks = cluster.results([cluster.submit(shards.own_ranks, part) for part in ranks])
         parts = zip(graph.shards, graph.rosters, np.split(guess, cuts), ranks, strict=True)
-        ranks = [cluster.submit(shards.solve_shard, *part, inner, damping, threads) for part in parts]
+        ranks = [
+            cluster.submit(shards.solve_shard, *part, inner, damping, home=s) for s, part in enumerate(parts)
+        ]
         inflow = np.concatenate(cluster.results(_exchange(cluster, graph, ranks)))
 
         change = np.abs(inflow - guess)
@@ -96,7 +96,7 @@ def iterate(
             anderson.forget()
         typical = size / passing.sum() if len(passing) else 0.0
         looseness = max(_INNER_SHARE, min(looseness, _INNER_LEAD * typical))
-        guess = anderson.next_guess(guess, inflow, np.sqrt(inflow + passing / settings.tolerance))
+        guess = anderson.next_guess(guess, inflow)
 
 
 def _patience(damping: float) -> float:
@@ -119,7 +119,7 @@ def _exchange(cluster: Cluster, graph: ShardedGraph, outgoing: list[Future]) -> 
     for owner, roster in enumerate(graph.rosters):
         senders = [s for s, census in enumerate(graph.censuses) if census.ghosts[owner]]
         amounts = [cluster.submit(shards.crossing_to, outgoing[s], owner) for s in senders]
-        received.append(cluster.submit(shards.receive, roster, senders, *amounts))
+        received.append(cluster.submit(shards.receive, roster, senders, *amounts, home=owner))
     return received
 
 

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Csr, Floats, Ids, Offsets
-from rankd.core.csr import from_edges, without_loops
+from rankd.core.arrays import Floats, Ids, Offsets
+from rankd.core.csr import from_edges, transpose, without_loops
 from rankd.core.rules import ROUNDING_ALLOWANCE, Settings
-from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.residual import true_residual
-from rankd.core.solve.solver import solve
+from rankd.core.solve.solver import Prepared, prepare
 from rankd.daemon.cluster.parcels import Rows, by_owner, take
 from rankd.daemon.oneshot import Slack, slack_of
 from rankd.storage.files.numbering import Numbering, TableBuilder
@@ -51,8 +50,7 @@ class Roster(NamedTuple):
 class Shard(NamedTuple):
     """The ghosts of shard `t`'s vertices have the ids `ghosts[t]:ghosts[t + 1]`."""
 
-    graph: Csr
-    partition: Partition
+    prepared: Prepared
     ghosts: Offsets
     edges: int  # Counts loops, even where they are ignored.
 
@@ -63,7 +61,6 @@ class Census(NamedTuple):
     vertices: int
     edges: int
     crossing_edges: int
-    edge_bytes: int
     ghosts: Offsets  # How many there are of each shard's vertices.
     least_weight: float
     total_weight: float
@@ -119,7 +116,7 @@ def enrol(shard: int, default_weight: float, listed: list[Rows], *mentions: Name
     return Roster(names, weights, ids[: len(mentions)], np.flatnonzero(crossed).astype(np.uint32))
 
 
-def build_shard(shard: int, draft: Draft, roster: Roster, settings: Settings) -> Shard:
+def build_shard(shard: int, draft: Draft, roster: Roster, settings: Settings, threads: int) -> Shard:
     counts = [len(names) if owner != shard else 0 for owner, names in enumerate(draft.mentioned)]
     ghosts = len(roster.weights) + np.cumsum([0, *counts])
     ranges = [np.arange(ghosts[owner], ghosts[owner + 1], dtype=np.uint32) for owner in range(len(counts))]
@@ -128,16 +125,15 @@ def build_shard(shard: int, draft: Draft, roster: Roster, settings: Settings) ->
     graph = from_edges(int(ghosts[-1]), ids[draft.sources], ids[draft.targets], draft.weights)
     edges = len(graph.targets)
     graph = without_loops(graph) if settings.ignore_loops else graph
-    return Shard(graph, find_partition(graph), ghosts, edges)
+    return Shard(prepare(graph, threads=threads), ghosts, edges)
 
 
 def census(shard: Shard, roster: Roster) -> Census:
-    graph, weights = shard.graph, roster.weights
+    inward, weights = shard.prepared.inward, roster.weights
     return Census(
         vertices=len(weights),
         edges=shard.edges,
-        crossing_edges=int(np.count_nonzero(graph.targets >= len(weights))),
-        edge_bytes=sum(array.nbytes for array in graph),
+        crossing_edges=int(inward.offsets[-1] - inward.offsets[len(weights)]),
         ghosts=np.diff(shard.ghosts),
         least_weight=float(weights.min(initial=np.inf)),
         total_weight=float(weights.sum()),
@@ -159,23 +155,19 @@ def solve_shard(
     start: Ranks | None,
     limits: Limits,
     damping: float,
-    threads: int,
 ) -> Ranks:
     """The ranks, if `inflow` is what the other shards send to the boundary."""
     weights = _with_ghosts(shard, roster.weights, 0.0)
     weights[roster.boundary] += inflow
     passing = _with_ghosts(shard, limits.at(roster.weights), _GHOST_LIMIT)
     earlier = None if start is None else _with_ghosts(shard, start.own, 0.0)
-    solution = solve(
-        shard.graph, weights, damping, passing, start=earlier, partition=shard.partition, threads=threads
-    )
-    return _apart(shard, solution.ranks)
+    return _apart(shard, shard.prepared.solve(weights, damping, passing, earlier).ranks)
 
 
 def local_residual(shard: Shard, roster: Roster, ranks: Ranks, damping: float) -> Ranks:
     """The shard's terms of the true residual, at its vertices and at others', without the solver."""
     weights, own = (_with_ghosts(shard, values, 0.0) for values in (roster.weights, ranks.own))
-    return _apart(shard, true_residual(shard.graph, weights, damping, own))
+    return _apart(shard, true_residual(transpose(shard.prepared.inward), weights, damping, own))
 
 
 def own_ranks(ranks: Ranks) -> Ranks:

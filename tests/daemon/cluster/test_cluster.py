@@ -181,14 +181,14 @@ def test_each_worker_holds_its_share_of_the_edges_and_few_cross(scheduler, tmp_p
 
 
 def test_a_solve_that_stalls_says_so(scheduler, tmp_path, monkeypatch):
-    monkeypatch.setattr(rounds.Anderson, "next_guess", lambda self, guess, image, scale: guess)
+    monkeypatch.setattr(rounds.Anderson, "next_guess", lambda self, guess, image: guess)
     settings = Settings(damping=0.1)
     with connect(scheduler) as cluster:
         graph = loading.load(
             cluster, [write(tmp_path / "e", [(0, 1, 1), (1, 0, 1)])], ReadOptions(), settings
         )
         with pytest.raises(ConvergenceError, match="stopped improving"):
-            rounds.iterate(cluster, graph, settings, None, lambda done: None)
+            rounds.iterate(cluster, graph, settings, lambda done: None)
 
 
 def test_a_bad_row_is_one_line_with_its_place(command, scheduler, tmp_path):
@@ -235,7 +235,7 @@ def test_a_worker_killed_mid_solve_changes_no_bit_of_the_answer(scheduler, tmp_p
                 if done.number == fatal_round:
                     os.kill(pid, signal.SIGKILL)
 
-            solved = rounds.iterate(cluster, graph, settings, None, on_round)
+            solved = rounds.iterate(cluster, graph, settings, on_round)
             write_file(cluster, graph, solved, settings.damping, None, None, tmp_path / output)
         assert holder not in cluster.client.nthreads()
     assert (tmp_path / "killed.tsv").read_text() == (tmp_path / "calm.tsv").read_text()
