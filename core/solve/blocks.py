@@ -4,7 +4,7 @@ import numpy as np
 
 from rankd.core.jit import subroutine
 from rankd.core.solve.instructions import atomic_add
-from rankd.core.solve.system import System, residual_at, set_rank, threshold, visit
+from rankd.core.solve.system import ALLOWANCE, System, residual_at, set_rank, threshold, visit
 from rankd.core.solve.team import ROOM_TAKEN
 from rankd.core.solve.workspace import EXCESS, GROUP, NORM, ROW_END, Workspace, block_rows
 
@@ -18,6 +18,8 @@ def measure(system: System, work: Workspace, block: int) -> None:
     for row in range(top, bottom):
         v = visit(system, first + np.int64(row))
         residual = residual_at(system, v)[0]
+        if abs(residual) <= ALLOWANCE * system.ranks[v]:
+            residual = 0.0  # Chasing the rounding of large ranks would drown the residuals of tiny ones.
         work.residuals[row], work.thresholds[row] = residual, threshold(system, v)
         norm += abs(residual)
         excess += 0.0 if abs(residual) <= work.thresholds[row] else abs(residual)

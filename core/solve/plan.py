@@ -16,6 +16,7 @@ from rankd.core.solve.scc import EDGES, FIRST, LAST, SCC_COLUMNS
 from rankd.core.solve.tuning import Tuning
 
 _SCC_VISITS = 20  # An edge of an SCC costs about this many times an edge that is visited once.
+_LEAST_BLOCKS = 4  # For each thread in an SCC. With fewer, most edges would read values a sweep old.
 _CHUNKS_PER_THREAD = 16  # Enough for threads to finish a level together, though the work is only estimated.
 
 
@@ -36,37 +37,43 @@ class Plan(NamedTuple):
 
 def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -> Plan:
     """`inward` is the transposed graph."""
-    order, spans = partition.order, partition.sccs
+    order, spans, edges = partition.order, partition.sccs, len(inward.targets)
     n = len(order)
+    alone = threads == 1 or _SCC_VISITS * (edges + n) < tuning.parallel_work
     levels: dict[int, Offsets] = {}
     starts, position = np.empty(0, np.uint32), np.full(n, NONE, np.uint32)
-    if threads > 1 and _levels_pay(partition, len(inward.targets), tuning):
+    if not alone and _levels_pay(partition, edges, tuning):
         order = np.empty(n, np.uint32)
-        starts, spans, levels = _by_level(partition, len(inward.targets), threads, tuning)
+        starts, spans, levels = _by_level(partition, edges, threads, tuning)
     sccs = np.zeros((len(spans), SCC_COLUMNS), np.int64)
-    sccs[:, [FIRST, LAST]] = spans
+    sccs[:, FIRST : LAST + 1] = spans
     _arrange(inward.offsets, partition, starts, order, sccs, position)
-    teams = np.ones(len(sccs), np.int64)
-    if threads > 1:
-        blocks = (sccs[:, LAST] - sccs[:, FIRST]) // tuning.least_block_vertices
-        np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, blocks // 4, out=teams)
-        teams = np.maximum(np.minimum(teams, threads), 1)
+    if alone:
+        everything = Step(np.array([[0, 0], [n, len(sccs)]], np.int64), team=1)
+        return Plan(order, position, sccs, np.ones(len(sccs), np.int64), [everything])
+    blocks = (sccs[:, LAST] - sccs[:, FIRST]) // tuning.least_block_vertices
+    teams = np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, blocks // _LEAST_BLOCKS).clip(1, threads)
+    return Plan(order, position, sccs, teams, _steps(n, sccs, teams, levels))
 
-    shared = np.flatnonzero(teams > 1)
-    team_at = dict(zip(sccs[shared, FIRST].tolist(), teams[shared].tolist(), strict=True))
-    ends = {0, n, *spans[shared].ravel().tolist(), *levels, *(int(cuts[-1]) for cuts in levels.values())}
-    steps, cuts, firsts = [], np.empty(0, np.int64), np.ascontiguousarray(sccs[:, FIRST])
+
+def _steps(vertices: int, sccs: Offsets, teams: Offsets, levels: dict[int, Offsets]) -> list[Step]:
+    """Cut the order before and after each shared SCC and each busy level."""
+    shared, firsts = teams > 1, np.ascontiguousarray(sccs[:, FIRST])
+    team_at = dict(zip(firsts[shared].tolist(), teams[shared].tolist(), strict=True))
+    level_ends = (int(cuts[-1]) for cuts in levels.values())
+    ends = {0, vertices, *team_at, *sccs[shared, LAST].tolist(), *levels, *level_ends}
+    steps, cuts = [], np.empty(0, np.int64)
     for first, last in pairwise(sorted(ends)):
         cuts = levels.get(first, cuts)
         places = [first, *cuts[(first < cuts) & (cuts < last)], last]
         steps.append(Step(np.column_stack((places, firsts.searchsorted(places))), team_at.get(first, 1)))
-    return Plan(order, position, sccs, teams, steps)
+    return steps
 
 
 def _levels_pay(partition: Partition, edges: int, tuning: Tuning) -> bool:
     """Whether there is enough work outside the large SCCs to be worth sorting by level."""
     n = len(partition.order)
-    if len(partition.size) < 2 or _SCC_VISITS * (edges + n) < tuning.parallel_work:
+    if len(partition.size) < 2:
         return False
     sizes = partition.sccs[:, 1] - partition.sccs[:, 0]
     small = sizes[sizes * edges / n < 2 * tuning.edges_per_thread]

@@ -20,7 +20,8 @@ from rankd.core.solve.workspace import Workspace, new_workspace
 
 TUNING = Tuning()  # Read each time that a graph is prepared.
 
-_LEAST_LIMIT = 1e-200  # Limits are positive even where no vertex has a weight.
+# A rank much smaller than this underflows when it is divided by the largest out-weight.
+LEAST_LIMIT = 1e-200
 
 
 class Solution(NamedTuple):
@@ -48,7 +49,7 @@ class Prepared(NamedTuple):
 
         An SCC or single vertex whose `start` already passes keeps it bit for bit. With no `start`, a vertex
         that no weight reaches gets exactly 0. The same input and number of threads give the same bits.
-        Raises ConvergenceError.
+        Raises ConvergenceError. Limits under LEAST_LIMIT may be out of reach where edge weights are extreme.
         """
         n, warm, partition = self.inward.vertices, start is not None, self.partition
         ranks = np.zeros(n) if start is None else by_vertex(n, start).copy()
@@ -117,7 +118,7 @@ def limits_for(weights: Floats, damping: float, tolerance: float) -> Floats:
     limits = tolerance * weights
     if len(weights) and limits.min() == 0:
         # These sum to (1 - c)·tolerance·ΣW, and a residual grows into an error by 1/(1 - c) at most.
-        return (limits + max(float(limits.mean()), _LEAST_LIMIT)) * ((1 - damping) / 2)
+        return (limits + max(float(limits.mean()), LEAST_LIMIT)) * ((1 - damping) / 2)
     return limits
 
 

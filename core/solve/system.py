@@ -11,7 +11,7 @@ from rankd.core.solve.instructions import prefetch
 from rankd.core.solve.residual import two_sum
 
 # A solve promises half the allowance, and the rounding of `residual_at` may hide a quarter.
-_ALLOWANCE = ROUNDING_ALLOWANCE / 4
+ALLOWANCE = ROUNDING_ALLOWANCE / 4
 
 # Vertices are visited out of id order, so their data is fetched this many turns ahead: one memory latency.
 _LOOK_AHEAD = 12
@@ -47,7 +47,7 @@ def set_rank(system: System, v: int, rank: float) -> None:
 @inlined
 def threshold(system: System, v: int) -> float:
     """The largest residual that passes at `v`."""
-    passing: float = system.limits[v] + _ALLOWANCE * system.ranks[v]
+    passing: float = system.limits[v] + ALLOWANCE * system.ranks[v]
     return passing
 
 

@@ -31,9 +31,11 @@ def run_together(jobs: Sequence[Callable[[], Any]], parallel: bool = True) -> li
 
     A job that no thread has begun by then also runs here, so a busy machine delays nothing.
     """
+    if not parallel or len(jobs) == 1:
+        return [job() for job in jobs]
     futures: dict[int, Future[Any]] = {}
     with suppress(RuntimeError):  # The interpreter is exiting, or the system is out of threads.
-        for i in range(1, len(jobs) if parallel else 0):
+        for i in range(1, len(jobs)):
             futures[i] = _pool.submit(jobs[i])
     return [
         futures[i].result() if i in futures and not futures[i].cancel() else job()

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from rankd.core.errors import ConvergenceError
 from rankd.core.solve.residual import true_residual
-from rankd.core.solve.solver import full_solve, prepare, solve
+from rankd.core.solve.solver import LEAST_LIMIT, full_solve, prepare, solve
 from rankd.core.solve.threads import default_threads
 from rankd.core.solve.tuning import Tuning
 from tests import oracle
@@ -59,7 +59,7 @@ def test_ranks_from_one_seed_are_right_in_sum_and_zero_beyond_its_reach(threads,
 @given(small_graphs(), DAMPINGS, st.sampled_from([0, 1, 1e30]))
 def test_any_start_leads_to_the_limits(threads, case, damping, scale):
     graph = graph_from(*case)
-    weights, limits = np.ones(graph.vertices), np.full(graph.vertices, 1e-300)
+    weights, limits = np.ones(graph.vertices), np.full(graph.vertices, LEAST_LIMIT)
     start = scale * np.random.default_rng(0).random(graph.vertices)
     given_start = start.copy()
     ranks = solve(graph, weights, damping, limits, start=start, threads=threads).ranks
@@ -145,6 +145,16 @@ def test_vertex_weights_may_span_their_whole_range(name):
     weights[[0, 17]] = 1e100, 1
     for damping in (0.01, 0.85):
         check(graph, damping, weights=weights)
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("damping", [0.001, 0.85])
+def test_tiny_ranks_beside_huge_ones_converge_from_a_bad_start(name, damping):
+    graph = HARD[name]()
+    weights, limits = np.zeros(graph.vertices), np.full(graph.vertices, LEAST_LIMIT)
+    weights[[0, 17]] = 1e100, 1e-50
+    ranks = solve(graph, weights, damping, limits, start=np.full(graph.vertices, 1e30)).ranks
+    assert_passes(true_residual(graph, weights, damping, ranks), limits, ranks)
 
 
 @pytest.mark.parametrize("closed", [False, True])
