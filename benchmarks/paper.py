@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks import generated, graphs
@@ -57,6 +56,7 @@ def against_tolerance(report: Report, topic: str, matrices: Graphs, rounds: int 
     figure = _time_plots(report, times, "tolerance", TOLERANCES, "damping 0.85")
     for axes in figure.axes:
         axes.set(xscale="log", xticks=TOLERANCES, ylim=(0, None))
+        axes.minorticks_off()
         axes.invert_xaxis()
     _save(figure, topic)
 
@@ -75,10 +75,10 @@ def against_damping(report: Report, matrices: Graphs) -> None:
 def _time_plots(report: Report, times: Times, setting: str, values: tuple[float, ...], fixed: str) -> Figure:
     figure, panels = _figure(len(times))
     for axes, (name, seconds) in zip(panels, times.items(), strict=True):
-        for method, curve, marker in zip(METHODS, seconds, "so^", strict=True):
-            axes.plot(values, curve, marker=marker, label=method)
+        for curve, marker in zip(seconds, "so^", strict=True):
+            axes.plot(values, curve, marker=marker)
         axes.set(title=name, xlabel=f"{setting} ({fixed})", ylabel="seconds")
-    panels[0].legend()
+    figure.legend(panels[0].lines, METHODS, loc="outside lower center", ncols=3, frameon=False)
     report.table(
         f"Seconds by {setting}, at {fixed}",
         ["graph", "method", *map(str, values)],
@@ -150,8 +150,9 @@ def levels(report: Report, matrices: Graphs) -> None:
     places, (merged, plain) = np.arange(len(layered)), np.transpose(list(layered.values()))
     axes.bar_label(axes.barh(places - 0.2, plain, 0.4, label="SCCs alone"), padding=2)
     axes.bar_label(axes.barh(places + 0.2, merged, 0.4, label="with CAC merging"), padding=2)
-    axes.set(yticks=places, yticklabels=list(layered), xlabel="levels")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(
+        yticks=places, yticklabels=list(layered), xlabel="levels", xscale="log", xlim=(1, 2 * plain.max())
+    )
     axes.invert_yaxis()
     axes.grid(False)
     axes.legend()
