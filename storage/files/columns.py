@@ -56,7 +56,7 @@ def word(cell: str) -> str:
 
 
 def is_weight(cell: str) -> bool:
-    return word(re.sub(r":(float|double|int|long)$", "", cell)) in _WEIGHT_WORDS
+    return word(re.sub(r":(float|double|int|long)$|\s*[(\[].*[)\]]$", "", cell)) in _WEIGHT_WORDS
 
 
 def is_vertex(cell: str) -> bool:

@@ -72,7 +72,8 @@ def find_top(
     if headed:
         header = rows[start].cells
         notes.append(f"header on line {rows[start].line}")
-        return Top(_over_row_names(header, body, syntax), body, rows[start].line, notes)
+        header = ["", *header] if _has_row_names(header, body, syntax) else header
+        return Top(header, body, rows[start].line, notes)
 
     skip = rows[start - 1].line if start else 0
     if body:
@@ -104,13 +105,25 @@ def _named_header(rows: list[Row], syntax: Syntax, options: ReadOptions, vertex_
             sentence = syntax.separator == BLANKS and len(cells) > width and set(pair or ()) != {0, 1}
             found = pair is not None and not sentence and (not row.marked or len(cells) >= width)
         if found:
-            edgelike = [
-                above for above in rows[:i] if not above.marked and 1 < len(above.cells) <= len(cells)
-            ]
-            names = _names(below)
-            edges = any(_is_numeric(above) or names.intersection(above.cells[:2]) for above in edgelike)
-            return None if edges or len(edgelike) > _MAX_EDGELIKE_TITLE_ROWS else i
+            return None if _follows_edges(rows[:i], row, below, syntax) else i
     return None
+
+
+def _follows_edges(above: list[Row], row: Row, below: list[Row], syntax: Syntax) -> bool:
+    """Whether what stands above a header-like row is edges, rather than a title."""
+    edgelike = [other for other in above if not other.marked and 1 < len(other.cells) <= len(row.cells)]
+    names = _names(below)
+    if any(_is_numeric(other) or names.intersection(other.cells[:2]) for other in edgelike):
+        return True
+    # `from` and `to` are common words, so right under a row of words they may be an edge too.
+    common = (
+        row.cells[:2] == ["from", "to"] and syntax.separator != BLANKS and not any(map(_is_numeric, below))
+    )
+    if common and any(
+        other.line == row.line - 1 and all(map(str.isalpha, other.cells)) for other in edgelike
+    ):
+        return True
+    return len(edgelike) > _MAX_EDGELIKE_TITLE_ROWS
 
 
 def _title_rows(rows: list[Row], syntax: Syntax) -> int:
@@ -159,7 +172,8 @@ def _looks_like_header(row: Row, below: list[Row]) -> bool:
         return True
     if _names(below).intersection(filter(None, cells[:2])):
         return False
-    if any(over_numbers):
+    backed = len(below) > 1 or is_weight(cells[1])  # One number under a word proves little.
+    if any(over_numbers[2:]) or all(over_numbers[:2]) or (any(over_numbers) and backed):
         return True
     # `node1` heads a column, unless the vertices are called `node3` and so on.
     stems = {word(cell).rstrip("0123456789") for cell in _names(below)}
@@ -171,27 +185,28 @@ def _commented_header(comment: str, body: list[Row], syntax: Syntax, vertex_list
     """The column names in a comment such as `# source target weight`."""
     width = max(len(row.cells) for row in [row for row in body if not row.marked] or body)
     bare = re.sub(r"(?i)^\W*((format|columns|fields):)?\s*", "", comment)
-    for text in (bare, comment):
-        for separator in (syntax.separator, ",", BLANKS):
-            for cells in split(Block(text.encode() + b"\n", 1), Syntax(separator, comments="")).rows():
-                if vertex_list:
-                    found = any(map(is_vertex, cells)) and any(map(is_weight, cells))
-                else:
-                    pair = any_pair(cells) or ()
-                    found = bool(pair) and all(is_known(cells[j]) for j in range(max(pair)) if j not in pair)
-                if found and len(cells) == width:
-                    return cells
+    for separator in (syntax.separator, ",", BLANKS):
+        for cells in split(Block(bare.encode() + b"\n", 1), Syntax(separator, comments="")).rows():
+            if vertex_list:
+                found = any(map(is_vertex, cells)) and any(map(is_weight, cells)) and len(cells) == width
+            else:
+                # Other words may follow the pair only if there is a column for each: else it is a sentence.
+                pair = any_pair(cells) or ()
+                named = range(max(pair) if pair and len(cells) == width else len(cells))
+                found = bool(pair) and all(is_known(cells[j]) for j in named if j not in pair)
+            if found and len(cells) <= width:
+                numbered = comment.startswith("#\t") and _has_row_names(cells, body, syntax)
+                return ["", *cells] if numbered else cells + [""] * (width - len(cells))
     return []
 
 
-def _over_row_names(header: list[str], body: list[Row], syntax: Syntax) -> list[str]:
-    """R's `write.table` numbers the rows and gives that column no heading."""
+def _has_row_names(header: list[str], body: list[Row], syntax: Syntax) -> bool:
+    """Whether the rows are numbered in a column with no heading, as R's `write.table` does it."""
     numbered = [row.cells[0] for row in body] == [str(i + 1) for i in range(len(body))]
     wider = all(len(row.cells) == len(header) + 1 for row in body)
     # A path of integers is numbered just so, and then the extra column may be the last.
-    textual = any(not is_number(row.cells[-1]) or not is_number(row.cells[1]) for row in body if wider)
-    shifted = body and numbered and wider and textual and syntax.separator in (BLANKS, "\t")
-    return ["", *header] if shifted else header
+    textual = wider and any(not is_number(row.cells[1]) for row in body)
+    return numbered and wider and textual and syntax.separator in (BLANKS, "\t")
 
 
 def _is_numeric(row: Row) -> bool:

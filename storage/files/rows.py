@@ -121,9 +121,12 @@ def _marked_comments(cells: Cells, dialect: Dialect) -> Flags:
     if dialect.width is not None:
         # Prose splits at its blanks into any number of cells; a row of names that is too wide is a fault.
         shaped &= (cells.counts <= dialect.width) | (named & (dialect.syntax.separator != BLANKS))
-    if not dialect.integers:
-        fault = "starts with {}, which may be a comment or a name; give --comments '#%' or --comments none"
-        refuse_first(shaped & ~named, cells.lines, fault, first)
+    unclear = shaped & ~named
+    if dialect.integers and unclear.any():  # `#1 2` and `#nodes 5` are comments, but `#tag,5` may be an edge.
+        unclear &= dialect.syntax.separator != BLANKS
+        unclear &= ~matches(first, r"^[#%]+\d*$|\s") & matches(cells.column(1), r"^\d+$")
+    fault = "starts with {}, which may be a comment or a name; give --comments '#%' or --comments none"
+    refuse_first(unclear, cells.lines, fault, first)
     comments: Flags = cells.marked & ~(shaped & named)
     return comments
 
@@ -175,7 +178,7 @@ def _repeated_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> F
             raise RowError(
                 cells.lines[i],
                 f"{shown(dialect.syntax.separator.join(row))} looks like a header among the edges; give "
-                "joined files one by one, or --no-header if it is an edge",
+                "joined files one by one, --skip for a title above it, or --no-header if it is an edge",
             )
     return repeated
 

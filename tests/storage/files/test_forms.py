@@ -163,6 +163,7 @@ def test_flags_settle_the_layout(load, content, flags, edges):
         ("1 2 3 4 5\n2 3\n3 1 2\n", "line 1: .* 5 columns, not 2"),
         ('a,b\n"c,d\ne,f\n', "line 2: a quote opens.*--no-quotes"),
         ('a\tb\n"c\td\ne"\tf\n', "line 2: .* swallow.*--no-quotes"),
+        ("1,2\n#tag,2\n", "line 2: .*comment or a name.*--comments"),
         ("a b\n#b c\n", "line 2: .*comment or a name.*--comments"),
         (f"a b\nb {'x' * 4097}\n", "line 2: the target .* over 4096 bytes"),
         ("é b\n".encode() + "b é\n".encode("cp1252"), "line 2: .*--encoding"),

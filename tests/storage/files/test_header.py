@@ -19,6 +19,9 @@ from tests.storage.files.samples import pairs
         ",source,target,weight\n0,a,b,2\n1,b,c,3\n",
         "#,source,target,weight\n1,a,b,2\n2,b,c,3\n",
         '"from" "to" "weight"\n"1" "a" "b" 2\n"2" "b" "c" 3\n',
+        "#\tsource\ttarget\tweight\n1\ta\tb\t2\n2\tb\tc\t3\n",
+        "# source target weight\na b 2 1254192988\nb c 3 1254192989\n",
+        "from,to,Weight (kg)\na,b,2\nb,c,3\n",
         "# Crawl of May\n# target source weight\nb a 2\nc b 3\n",
         "#source\ttarget\tweight\na\tb\t2\nb\tc\t3\n",
         "Edges from source to target\nsource target weight\na b 2\nb c 3\n",
@@ -62,6 +65,7 @@ def test_a_header_of_other_words_is_known_by_the_rows_below(load, content, edges
         "from_a to_a, from_b to_b",
         "NA 1e3, 007 7",
         "ann 1, bob 2",
+        "a b, c 1",
         "http://a/ http://b/, 1 2",
         "person friend, ann bob",
     ],
@@ -70,6 +74,12 @@ def test_a_first_edge_stays_an_edge_and_the_summary_shows_it(load, edges):
     reading = load(edges.replace(", ", "\n"))
     assert reading.edges == pairs(edges)
     assert "no header (the first edge is {!r} -> {!r})".format(*next(iter(pairs(edges)))) in reading.summary
+
+
+@pytest.mark.parametrize("comment", ["# from to", "#\tfrom\tto", "# edges from to", "# to and from"])
+@pytest.mark.parametrize("mark", " \t")
+def test_a_comment_that_names_fewer_columns_does_not_shift_them(load, comment, mark):
+    assert load(comment + "\n1 2 77\n2 3 78\n".replace(" ", mark)).edges == pairs("1 2, 2 3")
 
 
 def test_a_skipped_title_is_quoted_in_the_summary(load):
@@ -100,7 +110,10 @@ def test_an_unknown_column_is_refused_with_the_known_ones(load):
         load("src,dst,sum\na,b,5\n", weight="cost")
 
 
-@pytest.mark.parametrize("content", ["source,target\na,b\ntarget,source\nc,b\n", "1,2\n2,3\nsrc,dst\n3,4\n"])
+@pytest.mark.parametrize(
+    "content",
+    ["source,target\na,b\ntarget,source\nc,b\n", "1,2\n2,3\nsrc,dst\n3,4\n", "x,y\nup,on\nfrom,to\nc,d\n"],
+)
 def test_another_header_among_the_edges_is_refused(load, content):
     with pytest.raises(InvalidInputError, match=r"line 3: .* looks like a header.*--no-header"):
         load(content)
