@@ -109,6 +109,8 @@ def connect(scheduler: str, workers: int | None = None) -> Iterator[Cluster]:
     except ImportError:
         raise RankdError("--scheduler needs Dask: pip install 'rankd[dask]'") from None
 
+    if not scheduler.strip():  # Most likely a shell variable that is not set.
+        raise InvalidInputError("--scheduler: must be an address or local, not empty")
     with ExitStack() as stack:
         logger = logging.getLogger("distributed")  # It would repeat each error with a traceback.
         stack.callback(logger.setLevel, logger.level)

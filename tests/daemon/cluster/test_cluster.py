@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 from distributed import Client
 
-from rankd.core.errors import ConvergenceError
+from rankd.core.errors import ConvergenceError, UnavailableError
 from rankd.core.rules import Settings
 from rankd.daemon.cluster import connection, loading, rounds
 from rankd.daemon.cluster.connection import connect, local_cluster
@@ -275,3 +275,20 @@ def test_a_missing_extra_is_one_line(command, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     outcome = command("rank", write(tmp_path / "e", [(0, 1, 1)]), "--scheduler", "local")
     assert (outcome.code, outcome.err) == (1, "rankd: --scheduler needs Dask: pip install 'rankd[dask]'\n")
+
+
+def test_an_empty_address_is_refused(command, tmp_path):
+    outcome = command("rank", write(tmp_path / "e", [(0, 1, 1)]), "--scheduler", "")
+    assert (outcome.code, outcome.err) == (1, "rankd: --scheduler: must be an address or local, not empty\n")
+
+
+def test_a_scheduler_that_goes_away_mid_solve_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 1)
+    path, settings = write(tmp_path / "e", random_rows(str)), Settings()
+    with (
+        local_cluster(2) as doomed,
+        pytest.raises(UnavailableError, match="lost the Dask scheduler"),
+        connect(doomed.scheduler_address) as cluster,
+    ):
+        graph = loading.load(cluster, [path], ReadOptions(), settings)
+        rounds.iterate(cluster, graph, settings, lambda done: doomed.close())
