@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := core storage protos daemon
+COMPILE := $(BIN)/python -c 'from rankd.daemon.engine.warmup import warm_up; warm_up()'
 
 .PHONY: run test lint types protos check-protos bench clean
 
 run: $(VENV)/.installed
 	$(BIN)/rankd serve --data .demo --sample
 
+# The kernels are compiled first, both ways at once, so that no test process compiles them again. Those of
+# core then run a second time, with bounds checks.
 test: $(VENV)/.installed-test
+	NUMBA_BOUNDSCHECK=1 $(COMPILE) & $(COMPILE) && wait $$!
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/core
 	$(BIN)/pytest -q -n 2
 
 lint: $(VENV)/.installed-lint types check-protos

@@ -73,9 +73,8 @@ def imported(daemon: DaemonProcess, client: Client, file: str) -> list[object]:
     row = next(line for line in lines if line.startswith(f"| {file} |"))
     *expected_counts, vertex, rank, total = row.replace("|", " ").replace(",", "").split()[1:]
     assert counts == list(map(int, expected_counts)), (file, counts)
-    # Two vertices of cnr-2000 tie for the top, and rounding may put either first.
-    found = [top.rank, client.query_rank(vertex.strip("`")).rank, status.total_rank]
-    np.testing.assert_allclose(found, [float(rank), float(rank), float(total)], rtol=1e-8)
+    assert top.vertex == vertex.strip("`"), (file, top)
+    np.testing.assert_allclose([top.rank, status.total_rank], [float(rank), float(total)], rtol=1e-8)
     return [file, *counts, top.vertex, f"{top.rank:.6f}", f"{status.total_rank:.4f}", seconds]
 
 

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from rankd.core.arrays import Csr, Floats, Ids, Offsets
 from rankd.core.errors import InvalidInputError
+from rankd.core.instructions import prefetch
 from rankd.core.jit import inlined, kernel
 from rankd.core.rules import MAX_VERTICES, MAX_WEIGHT, MIN_WEIGHT, check_edge_weight
-from rankd.core.solve.instructions import prefetch
 
 _CACHED_EDGES = 250_000  # Their ids fill an L2 cache.
 _LOOK_AHEAD = 24  # Edges that take about one memory latency.

@@ -47,12 +47,6 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
-def is_cached(entry_point: Callable[..., Any]) -> bool:
-    """Whether an earlier process left this kernel compiled."""
-    folder = cast(Any, entry_point).stats.cache_path
-    return folder is not None and any(Path(folder).glob(f"*.{entry_point.__name__}-*.nbc"))
-
-
 class _Cache(FunctionCache):  # type: ignore[misc]
     """Loads machine code without first importing all of Numba's library, a third of a second."""
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rankd.core.arrays import Csr, Floats, Ids, Offsets, Records
+from rankd.core.instructions import move
 from rankd.core.jit import kernel
 from rankd.core.live.compiled import inlined
-from rankd.core.live.memory import move
 
 OUT, IN = 0, 1
 

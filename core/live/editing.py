@@ -1,12 +1,12 @@
 """The first half of a batch: takes the edits through the edges, the partition and the residuals."""
 
 from rankd.core.arrays import Offsets, Records
+from rankd.core.instructions import prefetch
 from rankd.core.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, room_to_insert, set_edge, weight_of
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
 from rankd.core.live.flows import close_rows, follow_weight, set_alive, set_vertex_weight
-from rankd.core.live.memory import prefetch
 from rankd.core.live.pieces import Pieces, over_budget
 from rankd.core.live.ranks import ABOVE_ALL_LEVELS, Ranks
 from rankd.core.live.upkeep import follow_edge, follow_vertex

@@ -1,5 +1,6 @@
 """The live graph: drives the kernels, finds them room, and chooses between local work and fallbacks."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from rankd.core.live.edits import Applied, Work
 from rankd.core.live.personalized import Walk
 from rankd.core.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
 from rankd.core.solve.components import Partition, find_partition
-from rankd.core.solve.solver import solve
+from rankd.core.solve.solver import LEAST_LIMIT, solve
 
 
 class Policy(NamedTuple):
@@ -80,14 +81,12 @@ class LiveGraph:
     ) -> Self:
         """Find the partition, and solve to the tolerance of a full solve."""
         self = cls(graph, weights, alive, settings, threads)
-        partition = self._find_partition(graph)
         ledger, tighter = self._ledger, settings.full_solve_tolerance
         relative = min(tighter, ledger["threshold"] * (1 - ranks.LENT_SHARE))  # No budget is smaller.
         limits = relative * self.weights + ledger["floor"] * tighter / settings.tolerance
         counted = without_loops(graph) if settings.ignore_loops else graph
-        solution = solve(
-            counted, self.weights, settings.damping, _positive(limits), partition=partition, threads=threads
-        )
+        solution = solve(counted, self.weights, settings.damping, _positive(limits), threads=threads)
+        self._adopt(solution.partition)
         self.ranks[:] = solution.ranks
         self._rebuild_residuals()
         summary = self.summary
@@ -114,7 +113,7 @@ class LiveGraph:
         checks.check_vertices(graph, weights, alive, ranks)
         self = cls(graph, weights, alive, settings, threads)
         if component is None or level is None or cyclic is None:
-            self._find_partition(graph)
+            self._adopt(find_partition(graph))
         else:
             checks.check_membership(alive, component)
             self._pieces = upkeep.adopt(self._edges, component, level, cyclic)
@@ -170,7 +169,8 @@ class LiveGraph:
         graph = partition = None
         if rebuild_partition:
             graph = self._counted_edges()
-            partition = self._find_partition(graph)
+            partition = find_partition(graph)
+            self._adopt(partition)
             self._ledger["scanned"] += len(graph.targets)
         solves, rebuilds, spent, rescan = 0, 0, 0, False
         while True:
@@ -237,11 +237,9 @@ class LiveGraph:
         ranks.rebuild_residuals(self._edges, self._ranks, ids, np.empty(2 * len(ids)))
         self._ledger["drift"] = 0
 
-    def _find_partition(self, graph: Csr) -> Partition:
-        partition = find_partition(graph)
+    def _adopt(self, partition: Partition) -> None:
         component = np.where(self._alive, partition.component, np.uint32(NONE))
         self._pieces = upkeep.adopt(self._edges, component, partition.level, partition.cyclic)
-        return partition
 
     def _counted_edges(self) -> Csr:
         return edges.to_csr(self._edges, 0, self.slots, not self.settings.ignore_loops)
@@ -304,11 +302,14 @@ class LiveGraph:
 
     @property
     def error_bound(self) -> ErrorBound:
-        tolerance = self.settings.tolerance
-        rounding = 4 * ROUNDING_ALLOWANCE / (1 - self.settings.damping)
-        if self._ledger["weightless"]:
-            return ErrorBound(0.0, (tolerance + rounding) * float(self._ledger["total_weight"]))
-        return ErrorBound((tolerance + rounding) / (1 - tolerance), 0.0)
+        """The tolerance, and what the rounding allowance can add to it, as docs/algorithm.md works out."""
+        tolerance, leak = self.settings.tolerance, 1 - self.settings.damping
+        total = float(self._ledger["total_weight"])
+        if self._ledger["weightless"] or not self._ledger["vertices"]:
+            return ErrorBound(0.0, (tolerance + ROUNDING_ALLOWANCE / leak**2) * abs(total))
+        walk = 1 + (1 + math.log(total / (leak * self._ledger["lightest_vertex"]))) / leak
+        share = tolerance + ROUNDING_ALLOWANCE * walk
+        return ErrorBound(share / (1 - share), 0.0) if share < 1 else ErrorBound(0.0, total / leak)
 
     @property
     def ranks(self) -> Floats:
@@ -350,4 +351,4 @@ class LiveGraph:
 
 def _positive(limits: Floats) -> Floats:
     """The solver takes no limit of 0, which free ids and graphs without any weight have."""
-    return np.maximum(limits, np.finfo(np.float64).tiny)
+    return np.maximum(limits, LEAST_LIMIT)

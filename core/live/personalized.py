@@ -12,9 +12,9 @@ import numpy as np
 
 from rankd.core.arrays import Floats, Ids, Records
 from rankd.core.errors import CancelledError
+from rankd.core.instructions import prefetch
 from rankd.core.jit import kernel
 from rankd.core.live.edges import OUT, Edges, span, weight_at
-from rankd.core.live.memory import prefetch
 
 _REACHED = np.dtype([("residual", "f8"), ("rank", "f8")], align=True)
 

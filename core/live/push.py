@@ -6,10 +6,10 @@ after all that flows into it has arrived. Within a level the push goes in rounds
 
 import numpy as np
 
+from rankd.core.instructions import prefetch
 from rankd.core.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span
-from rankd.core.live.memory import prefetch
 from rankd.core.live.pieces import Pieces
 from rankd.core.live.ranks import QUEUED, Ranks, charge_rounding, limit_of, note_change
 
@@ -113,7 +113,7 @@ def _round(edges: Edges, pieces: Pieces, ranks: Ranks) -> int:
         queue_failing(ranks)
     ledger.scanned += scanned
     charge_rounding(ranks, magnitude)
-    return scanned + _VISIT_COST * size + sweep * ledger.slots // 2
+    return int(scanned + _VISIT_COST * size + sweep * ledger.slots // 2)
 
 
 _FAILED = np.array(

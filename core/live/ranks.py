@@ -21,6 +21,7 @@ from rankd.core.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
 from rankd.core.rules import EPSILON, ROUNDING_ALLOWANCE, Settings
+from rankd.core.solve.residual import two_sum
 
 LENT_SHARE = 0.5
 DRIFT_SHARE = 1 / 32
@@ -131,9 +132,8 @@ def note_change(ranks: Ranks, v: int) -> None:
 @inlined
 def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
     """One step of a compensated sum, whose value is `total + lost`."""
-    rounded = total + term
-    part = rounded - total
-    return rounded, lost + ((total - (rounded - part)) + (term - part))
+    total, error = two_sum(total, term)
+    return total, lost + error
 
 
 @subroutine

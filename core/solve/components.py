@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rankd.core.arrays import NONE, Csr, Flags, Ids, Offsets
+from rankd.core.instructions import prefetch
 from rankd.core.jit import inlined, kernel
-from rankd.core.solve.instructions import prefetch
 
 
 class Partition(NamedTuple):

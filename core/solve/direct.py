@@ -4,7 +4,7 @@ import numpy as np
 
 from rankd.core.arrays import Floats
 from rankd.core.jit import subroutine
-from rankd.core.solve.system import System, set_rank
+from rankd.core.solve.system import System, residual_at, set_rank
 
 
 @subroutine
@@ -43,3 +43,14 @@ def correct_directly(system: System, first: int, size: int, residuals: Floats, d
     for i in range(size):
         v = system.order[first + i]
         set_rank(system, v, max(system.ranks[v] + dense[i, size], 0.0))
+
+
+@subroutine
+def even_out(system: System, first: int, size: int, scratch: Floats) -> None:
+    """One Jacobi step, after which vertices with the same weight and in-edges tie to the last bit."""
+    for i in range(size):
+        v = system.order[first + i]
+        system.ranks[v] = 0
+        scratch[i] = residual_at(system, v)[0]
+    for i in range(size):
+        set_rank(system, system.order[first + i], scratch[i])

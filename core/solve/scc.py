@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from rankd.core.arrays import Flags, Offsets, Records
+from rankd.core.instructions import atomic_add
 from rankd.core.jit import inlined, kernel, subroutine
 from rankd.core.solve.blocks import apply_correction, lay_out, measure
-from rankd.core.solve.direct import correct_directly
-from rankd.core.solve.instructions import atomic_add
+from rankd.core.solve.direct import correct_directly, even_out
 from rankd.core.solve.sweeps import begin_round, choose_mixture, mix, remember, sweep
 from rankd.core.solve.system import System, solve_acyclic
 from rankd.core.solve.team import (
@@ -107,6 +107,8 @@ def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning:
         least_excess = min(least_excess, excess)
         if direct:
             correct_directly(system, job.first, job.size, work.residuals, work.dense)
+            if scc[ROUNDS] == 0:
+                even_out(system, job.first, job.size, work.residuals)
         else:
             if system.warm and scc[ROUNDS] == 0:
                 _run(system, work, _LAY_OUT)

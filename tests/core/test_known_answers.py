@@ -96,6 +96,16 @@ REAL_GRAPHS = {
 }
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_twins_in_a_small_scc_tie_to_the_last_bit(seed):
+    edges = np.random.default_rng(seed).random((12, 12)) < 0.4
+    edges[range(12), np.roll(range(12), 1)] = True
+    edges[:, 3] |= edges[:, 7]
+    edges[:, 7] = edges[:, 3]
+    ranks = pagerank(sp.csr_array(edges))
+    assert ranks[3] == ranks[7]
+
+
 @pytest.mark.parametrize("file", REAL_GRAPHS)
 def test_real_graphs_have_their_counts_and_ranks(shared, file):
     separator = "," if ".csv" in file else r"\s+"
@@ -106,5 +116,5 @@ def test_real_graphs_have_their_counts_and_ranks(shared, file):
     found, ranks = partition(matrix), pagerank(matrix)
     assert [len(names), matrix.nnz, found.sccs, found.cacs, found.levels, found.size.max()] == counts
     assert ranks[names == top] == pytest.approx(top_rank, abs=5e-7 + 1e-9 * top_rank)
-    assert ranks.max() == pytest.approx(top_rank, abs=5e-7 + 1e-9 * top_rank)
+    assert min(names[ranks == ranks.max()]) == top
     assert ranks.sum() == pytest.approx(rank_sum, abs=5e-5 + 1e-9 * rank_sum)

@@ -1,4 +1,4 @@
-"""Portable LLVM instructions that Numba has no words for. Only kernels can call them."""
+"""Internal: portable LLVM instructions that Numba has no words for. Only kernels can call them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -35,6 +35,18 @@ def prefetch(_: Any, array: Any, index: Any) -> _Lowering:
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, every_level, as_data])
 
     return types.void(array, types.int64), emit
+
+
+@_instruction
+def move(_: Any, array: Any, source: Any, target: Any, count: Any) -> _Lowering:
+    """Copy `count` elements within a flat contiguous array. The two ranges may overlap."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        start, goal = (_address(context, builder, signature, (arguments[0], i)) for i in arguments[1:3])
+        size = context.get_abi_sizeof(context.get_data_type(array.dtype))
+        cgutils.raw_memmove(builder, goal, start, arguments[3], size)
+
+    return types.void(array, types.int64, types.int64, types.int64), emit
 
 
 @_instruction
