@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids
+from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Offsets
 from rankd.core.errors import DamagedDataError
 from rankd.core.live.ranks import LENT_SHARE
 from rankd.core.rules import MAX_WEIGHT, MIN_WEIGHT, ROUNDING_ALLOWANCE, Settings
-from rankd.core.solve.components import find_partition
+from rankd.core.solve.components import Partition
 from rankd.core.solve.residual import true_residual
 
 
@@ -27,22 +27,29 @@ def check_vertices(graph: Csr, weights: Floats, alive: Flags, ranks: Floats) -> 
         _require(alive | ~used, "structure: {} is removed but has an edge, a weight or a rank")
 
 
-def check_membership(alive: Flags, component: Ids) -> None:
+def check_partition(fresh: Partition, alive: Flags, component: Ids, level: Ids, cyclic: Flags) -> None:
+    """Compare with a partition found afresh."""
     if len(component) != len(alive):
         raise DamagedDataError("partition: it does not cover the vertices")
-    _require(alive == (component != NONE), "partition: {} has a component only if it is removed")
-
-
-def check_partition(graph: Csr, component: Ids, level: Ids, size: Ids, cyclic: Flags) -> None:
-    """Compare with a partition found afresh."""
-    fresh, alive = find_partition(graph), component != NONE
-    mine = np.where(alive, component, 0)
+    _require(alive == (component != NONE), "partition: {} must have a component exactly if it exists")
+    _require(~alive | (component < min(len(level), len(cyclic))), "partition: {} has no level")
+    if not alive.any():
+        return
+    mine, theirs = np.where(alive, component, 0), fresh.component
     partner = np.zeros(len(fresh.size), np.uint32)
-    partner[fresh.component] = mine
-    same_members = (partner[fresh.component] == mine) & (size[mine] == fresh.size[fresh.component])
+    partner[theirs] = mine
+    sizes = np.bincount(component[alive])
+    same_members = (partner[theirs] == mine) & (sizes[mine] == fresh.size[theirs])
     _require(~alive | same_members, "partition: {} is in the wrong component")
-    _require(~alive | (cyclic[mine] == fresh.cyclic[fresh.component]), "partition: {} has the wrong kind")
-    _require(~alive | (level[mine] == fresh.level[fresh.component]), "partition: {} has the wrong level")
+    _require(~alive | (cyclic[mine] == fresh.cyclic[theirs]), "partition: {} has the wrong kind")
+    _require(~alive | (level[mine] == fresh.level[theirs]), "partition: {} has the wrong level")
+
+
+def check_order(graph: Csr, height: Offsets, single: Flags) -> None:
+    sources = np.repeat(np.arange(graph.vertices, dtype=np.uint32), np.diff(graph.offsets))
+    judged = np.flatnonzero(single[sources] & single[graph.targets] & (sources != graph.targets))
+    if np.any(height[sources[judged]] <= height[graph.targets[judged]]):
+        raise DamagedDataError("partition: the single vertices are not in topological order")
 
 
 def check_promise(

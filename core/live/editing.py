@@ -43,7 +43,8 @@ def edit(
                 slots = max(slots, step.source + 1, (step.target + 1) * (step.kind == ADD_EDGE))
         if slots > len(edges.loop):
             return ADD_VERTICES, 0, slots
-        ledger.slots, ledger.scanned, ledger.opened, ledger.level = slots, 0, 0, ABOVE_ALL_LEVELS
+        ledger.slots, ledger.level = slots, ABOVE_ALL_LEVELS
+        ledger.scanned = ledger.opened = ledger.rechecks = 0
         tally = pieces.tally[0]
         tally.work, tally.budget = 0, min(budget, _MOST_STAMPS // 2) if tally.stamp < _MOST_STAMPS else -1
 

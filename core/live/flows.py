@@ -9,16 +9,20 @@ from typing import Any
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span, weight_at
 from rankd.core.live.ranks import (
+    LENT_SHARE,
     UNKNOWN,
     Ranks,
     charge_rounding,
     drift_allowance,
     enqueue,
     lent_by,
+    may_round,
     note_change,
+    note_touch,
     shares_of,
     sum_out_weight,
 )
+from rankd.core.rules import EPSILON
 
 _SHARE_ROUNDINGS = (
     2  # A share's error, in last places: half of one each for a sum, a quotient and two products.
@@ -32,7 +36,6 @@ def open_row(ranks: Ranks, u: int) -> int:
     if vertex.opened == 0:
         row = ranks.open_rows[ledger.opened]
         row.rank, row.budget = shares_of(ranks, u)
-        row.rounded = False
         vertex.budget += lent_by(ranks, u)
         ranks.open_vertices[ledger.opened] = u
         ledger.opened += 1
@@ -42,10 +45,11 @@ def open_row(ranks: Ranks, u: int) -> int:
 
 @inlined
 def _send(ranks: Ranks, v: int, rank: float, budget: float) -> float:
-    """Returns the magnitude to charge for rounding."""
+    """Returns the magnitude to charge for rounding. A budget that cancels stops at its true least."""
     ranks.cell[v].residual += rank
-    ranks.vertex[v].budget += budget
+    ranks.vertex[v].budget = max(ranks.vertex[v].budget + budget, (1 - LENT_SHARE) * ranks.weight[v])
     enqueue(ranks, v)
+    note_touch(ranks, v)
     budgets = abs(budget) + abs(ranks.vertex[v].budget)
     return float(abs(rank) + abs(ranks.cell[v].residual) + ranks.ledger[0].threshold * budgets)
 
@@ -63,7 +67,7 @@ def _send_to_row(edges: Edges, ranks: Ranks, u: int, frozen: Any, rank: float, b
         weight = weight_at(edges, e)
         magnitude = _send(ranks, edges.ends[e], more_rank * weight, more_budget * weight) + inexact * weight
         total, largest = total + magnitude, max(largest, magnitude)
-    charge_rounding(ranks, total if ledger.weightless else largest)
+    charge_rounding(ranks, largest if ledger.threshold else total)
     ledger.scanned += edges.row[OUT, u].degree
     frozen.rank, frozen.budget = rank, budget
 
@@ -80,11 +84,11 @@ def follow_weight(edges: Edges, ranks: Ranks, u: int, v: int, old: float, new: f
         _send_to_row(edges, ranks, u, row, 0.0, 0.0)
     magnitude = _send(ranks, v, row.rank * (new - old), row.budget * (new - old))
     charge_rounding(ranks, magnitude + _SHARE_ROUNDINGS * row.rank * old)
-    # The running out-weight serves only while it stays exact, as it does for whole numbers.
     vertex.out_weight += new - old
-    row.rounded |= u == v
+    if u == v:
+        vertex.looped = new > 0
     if len(edges.weights):
-        row.rounded |= new % 1 + old % 1 + vertex.out_weight % 1 != 0 or max(vertex.out_weight, old) > 2.0**52
+        ranks.rounded[u] |= may_round(new) or may_round(vertex.out_weight)
 
 
 @subroutine
@@ -100,11 +104,12 @@ def close_rows(edges: Edges, ranks: Ranks) -> None:
         # One edge more or less at a huge hub moves no other target noticeably. That goes to the drift, if its
         # part of the rebuild that the drift leads to costs less than reading the row.
         rank, budget = shares_of(ranks, u)
-        shift = ledger.heaviest_edge * (abs(rank - row.rank) + ledger.tolerance * abs(budget - row.budget))
+        shift = abs(rank - row.rank) + ledger.threshold * abs(budget - row.budget)
+        shift += EPSILON * _SHARE_ROUNDINGS * (rank + row.rank)
+        shift *= ledger.heaviest_edge if ledger.threshold else vertex.out_weight
         affordable = drift_allowance(ranks) * degree / (ledger.edges + ledger.vertices + 1)
-        if shift < affordable and not row.rounded and not ledger.weightless:
+        if shift <= affordable and not ranks.rounded[u]:
             ledger.drift += shift
-            charge_rounding(ranks, _SHARE_ROUNDINGS * (rank + row.rank) * ledger.heaviest_edge)
         else:
             sum_out_weight(edges, ranks, u)
             rank, budget = shares_of(ranks, u)
@@ -122,6 +127,7 @@ def set_vertex_weight(ranks: Ranks, v: int, weight: float) -> None:
     if weight > 0:
         ledger.lightest_vertex = min(ledger.lightest_vertex, weight)
     ledger.total_weight += change
+    ledger.weight_drift += EPSILON * (abs(change) + abs(ledger.total_weight))
     ranks.weight[v] = weight
     charge_rounding(ranks, _send(ranks, v, change, change))
     note_change(ranks, v)

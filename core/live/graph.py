@@ -108,15 +108,16 @@ class LiveGraph:
     ) -> Self:
         """Go on from saved ranks, and from a saved partition if there is one, with no solve.
 
-        Raises DamagedDataError unless the true residual proves the tolerance.
+        Raises DamagedDataError unless the partition is the true one and the residual proves the tolerance.
         """
         checks.check_vertices(graph, weights, alive, ranks)
         self = cls(graph, weights, alive, settings, threads)
+        fresh = find_partition(graph)
         if component is None or level is None or cyclic is None:
-            self._adopt(find_partition(graph))
+            self._adopt(fresh)
         else:
-            checks.check_membership(alive, component)
-            self._pieces = upkeep.adopt(self._edges, component, level, cyclic)
+            checks.check_partition(fresh, alive, component, level, cyclic)
+            self._pieces = upkeep.adopt(self._edges, component, level, cyclic, fresh.order)
         self.ranks[:] = ranks
         self._rebuild_residuals()
         cell, budget = self._ranks.cell[: self.slots], self._ranks.vertex["budget"][: self.slots]
@@ -192,6 +193,7 @@ class LiveGraph:
             worth = self._size if stop == settling.REBUILD_RESIDUALS else self._worth_solving(spent)
             if worth >= self._size:
                 self._solve_all(graph or self._counted_edges(), partition)
+                rescan = stop == settling.KEEP_PUSHING  # It solved to budgets that may have drifted.
                 solves += 1
             elif (below := region.find(self._edges, self._pieces, self._ranks, worth)) is not None:
                 self._solve_region(below)
@@ -235,11 +237,13 @@ class LiveGraph:
     def _rebuild_residuals(self) -> None:
         ids = np.arange(self.slots, dtype=np.uint32)
         ranks.rebuild_residuals(self._edges, self._ranks, ids, np.empty(2 * len(ids)))
-        self._ledger["drift"] = 0
+        self._ledger["drift"] = self._ledger["new_drift"] = 0
 
     def _adopt(self, partition: Partition) -> None:
         component = np.where(self._alive, partition.component, np.uint32(NONE))
-        self._pieces = upkeep.adopt(self._edges, component, partition.level, partition.cyclic)
+        self._pieces = upkeep.adopt(
+            self._edges, component, partition.level, partition.cyclic, partition.order
+        )
 
     def _counted_edges(self) -> Csr:
         return edges.to_csr(self._edges, 0, self.slots, not self.settings.ignore_loops)
@@ -258,11 +262,9 @@ class LiveGraph:
             raise DamagedDataError(f"structure: {error}") from None
         weights, alive, current = self.weights, self._alive, self.ranks.copy()
         checks.check_vertices(graph, weights, alive, current)
-        checks.check_membership(alive, self.component)
-        if alive.any():
-            checks.check_partition(
-                graph, self.component, self.component_level, self.component_size, self.component_cyclic
-            )
+        fresh = find_partition(graph)
+        checks.check_partition(fresh, alive, self.component, self.component_level, self.component_cyclic)
+        checks.check_order(graph, self._pieces.place["height"], ~fresh.cyclic[fresh.component])
         counted = without_loops(graph) if self.settings.ignore_loops else graph
         checks.check_ranks(counted, weights, alive, current, self.settings)
 

@@ -5,8 +5,10 @@ from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges
 from rankd.core.live.levels import count_loose_edges, highest_demand
 from rankd.core.live.pieces import (
+    FIRST_ALLOWANCE,
     MEMBERS,
     SCC,
+    UNORDERED,
     Pieces,
     following,
     free_group,
@@ -17,7 +19,6 @@ from rankd.core.live.pieces import (
     reseat,
 )
 
-_FIRST_ALLOWANCE = 16  # Edges. Most searches end within a few.
 _EDGES_PER_MEMBER = 8  # A guess at what stepping over an SCC costs.
 
 
@@ -34,7 +35,9 @@ def close_cycles(edges: Edges, pieces: Pieces, u: int, v: int) -> None:
     rise = group[q].level - group[p].level
     if p == q or rise < 0 or (rise == 0 and pieces.label[u].component != pieces.label[v].component):
         return
-    allowance, junction = _FIRST_ALLOWANCE, NONE
+    if rise == 0 and pieces.place[u].height >= pieces.place[v].height:
+        return
+    allowance, junction = FIRST_ALLOWANCE, NONE
     while not over_budget(pieces):
         backward, largest = _pieces_between(edges, pieces, IN, p, q, junction, allowance)
         if backward >= 0 and (junction == NONE or largest != junction):
@@ -66,10 +69,11 @@ def _pieces_between(
     """List in `found[side]` the pieces on all paths from `start` to `goal` or to `junction`.
 
     A depth-first search over the boundary edges of pieces. Only a piece whose level lies between the two can
-    be on a path, and at the level of `goal` only a single vertex can reach another piece. Returns how many it
+    be on a path, and at the level of `goal` only a single vertex whose height does too. Returns how many it
     listed, or -1 if cut short, and the junction if it got there, else the largest SCC that it entered.
     """
     group, frames, found = pieces.group, pieces.frames, pieces.found[side]
+    sign, goal_height = 1 if side == OUT else -1, pieces.place[group[goal].head[MEMBERS]].height
     seen, on_path = new_stamp(pieces), new_stamp(pieces)
     group[goal].mark, group[start].mark, found[0] = on_path, seen, goal
     depth, count, spent, largest, largest_size = 0, 1, 0, NONE, 1
@@ -88,14 +92,17 @@ def _pieces_between(
         if frame.cursor == row.degree:
             frame.member, frame.cursor = following(pieces, side, frame.node, frame.member), 0
             continue
-        piece = pieces.place[edges.ends[row.start + frame.cursor]].piece
+        reached = pieces.place[edges.ends[row.start + frame.cursor]]
+        piece = reached.piece
         frame.cursor += 1
         if group[piece].mark == on_path:
             group[frame.node].mark = on_path
         elif group[piece].mark != seen:
             group[piece].mark = seen
-            margin = (group[piece].level - group[goal].level) * (1 if side == OUT else -1)
+            margin = sign * (group[piece].level - group[goal].level)
             if margin < (group[piece].cyclic | group[goal].cyclic):
+                continue
+            if margin == 0 and sign * (reached.height - goal_height) <= 0:
                 continue
             depth += 1
             frame = frames[depth]
@@ -129,7 +136,8 @@ def _merge(edges: Edges, pieces: Pieces, merged: Ids) -> None:
 
     scc = new_group(pieces, SCC, 0) if keeper == NONE else keeper
     for i in range(tally.loose):
-        pieces.place[pieces.loose[i].vertex].piece = scc
+        place = pieces.place[pieces.loose[i].vertex]
+        place.piece, place.height = scc, UNORDERED
     for i in range(tally.loose if keeper == NONE else 0):
         group[scc].level = highest_demand(edges, pieces, pieces.loose[i].vertex, group[scc].level, 0)[0]
     for i in range(tally.loose):

@@ -21,10 +21,14 @@ FREE, SINGLE, CAC, SCC = range(4)
 # that leaves or enters the piece. Those two let a search step over an SCC without reading its inside.
 MEMBERS = 2
 
+UNORDERED = -(1 << 62)  # The height of a vertex in an SCC.
+FIRST_ALLOWANCE = 16  # Edges for a search that is retried with twice as many. Most end within a few.
+
 # Apart from the rest of a vertex, because searches read nothing else.
 LABEL = np.dtype([("component", "u4"), ("mark", "u4")], align=True)
 PLACE = np.dtype(
     [
+        ("height", "i8"),  # See ordering.py.
         ("piece", "u4"),
         ("crossing", "u4", (2,)),  # Edges that leave and enter the piece here.
         ("next", "u4", (3,)),

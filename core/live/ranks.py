@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Floats, Ids, Records
+from rankd.core.arrays import Flags, Floats, Ids, Records
 from rankd.core.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
@@ -28,6 +28,7 @@ DRIFT_SHARE = 1 / 32
 # The floor is set this far under what the promise allows, and set anew only when it is over that or this much
 # further under. The graph must double or its weight change twofold in between.
 FLOOR_HEADROOM = 2.0
+_TOTAL_PRECISION = 1e-6  # Of the running total of the vertex weights.
 
 ABOVE_ALL_LEVELS = 1 << 40  # Whose turn it is before the push has begun.
 UNKNOWN = np.inf  # The drift of residuals that nobody keeps up, because they are about to be rebuilt.
@@ -44,17 +45,20 @@ VERTEX = np.dtype(
         ("alive", "?"),
         ("looped", "?"),  # Has a loop that counts.
         ("changed", "?"),
+        ("touched", "?"),
     ],
     align=True,
 )
 # A row that is being edited, and the rank and budget that its targets hold of it, per unit of edge weight.
-OPEN_ROW = np.dtype([("rank", "f8"), ("budget", "f8"), ("rounded", "?")], align=True)
+OPEN_ROW = np.dtype([("rank", "f8"), ("budget", "f8")], align=True)
 LEDGER = np.dtype(
-    [(name, "f8") for name in ("damping", "tolerance", "default_weight", "threshold", "floor", "drift")]
+    [(name, "f8") for name in ("damping", "tolerance", "default_weight", "threshold", "floor")]
+    + [(name, "f8") for name in ("drift", "new_drift", "weight_drift")]  # Earlier batches', this one's, ΣW's.
     # The first is a lower bound and the last an upper one; both are exact after a rebuild.
     + [(name, "f8") for name in ("lightest_vertex", "total_weight", "heaviest_edge")]
     + [(name, "i8") for name in ("loops_count", "slots", "vertices", "edges", "weightless")]
-    + [(name, "i8") for name in ("queued", "deferred", "level", "opened", "changed", "scanned")]
+    + [(name, "i8") for name in ("queued", "deferred", "level", "opened", "changed", "touched")]
+    + [(name, "i8") for name in ("scanned", "rechecks")]
 )
 
 
@@ -64,10 +68,12 @@ class Ranks(NamedTuple):
     cell: Records
     vertex: Records
     weight: Floats
+    rounded: Flags  # Whether the out-weight may be inexact. A sum of whole numbers under 2⁵² is not.
     ledger: Records
     queue: Ids  # Row 0: the vertices whose residual may be over its limit. Row 1 is scratch.
     deferred: Ids  # Queued vertices (row 0) whose level (row 1) has not had its turn.
     changed: Ids
+    touched: Ids  # The vertices whose residual an edit has changed.
     open_vertices: Ids
     open_rows: Records
 
@@ -76,27 +82,28 @@ def allocate(capacity: int, settings: Settings) -> Ranks:
     ledger = np.zeros(1, LEDGER)
     ledger["damping"], ledger["tolerance"] = settings.damping, settings.tolerance
     ledger["default_weight"], ledger["loops_count"] = settings.default_weight, not settings.ignore_loops
-    return _with_lists(np.zeros(capacity, CELL), np.zeros(capacity, VERTEX), np.zeros(capacity), ledger)
+    return _with_ledger(capacity, ledger)
 
 
 def enlarged(ranks: Ranks, capacity: int) -> Ranks:
     """The same state with room for `capacity` vertices. Only between batches."""
-    cell, vertex, weight = np.zeros(capacity, CELL), np.zeros(capacity, VERTEX), np.zeros(capacity)
-    kept = len(ranks.cell)
-    cell[:kept], vertex[:kept], weight[:kept] = ranks.cell, ranks.vertex, ranks.weight
-    return _with_lists(cell, vertex, weight, ranks.ledger)
+    new, kept = _with_ledger(capacity, ranks.ledger), len(ranks.cell)
+    new.cell[:kept], new.vertex[:kept] = ranks.cell, ranks.vertex
+    new.weight[:kept], new.rounded[:kept] = ranks.weight, ranks.rounded
+    return new
 
 
-def _with_lists(cell: Records, vertex: Records, weight: Floats, ledger: Records) -> Ranks:
-    n = len(cell)
+def _with_ledger(n: int, ledger: Records) -> Ranks:
     return Ranks(
-        cell,
-        vertex,
-        weight,
-        ledger,
+        cell=np.zeros(n, CELL),
+        vertex=np.zeros(n, VERTEX),
+        weight=np.zeros(n),
+        rounded=np.zeros(n, np.bool_),
+        ledger=ledger,
         queue=np.empty((2, n + 1), np.uint32),  # A push writes one past the end rather than branch.
         deferred=np.empty((2, n), np.uint32),
         changed=np.empty(n, np.uint32),
+        touched=np.empty(n, np.uint32),
         open_vertices=np.empty(n, np.uint32),
         open_rows=np.empty(n, OPEN_ROW),
     )
@@ -130,10 +137,23 @@ def note_change(ranks: Ranks, v: int) -> None:
 
 
 @inlined
+def note_touch(ranks: Ranks, v: int) -> None:
+    if not ranks.vertex[v].touched:
+        ranks.vertex[v].touched = True
+        ranks.touched[ranks.ledger[0].touched] = v
+        ranks.ledger[0].touched += 1
+
+
+@inlined
 def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
     """One step of a compensated sum, whose value is `total + lost`."""
     total, error = two_sum(total, term)
     return total, lost + error
+
+
+@inlined
+def may_round(weight: float) -> bool:
+    return bool(weight != np.floor(weight) or weight > 2.0**52)
 
 
 @subroutine
@@ -141,8 +161,11 @@ def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
     total, lost = edges.loop[u] * ranks.ledger[0].loops_count, 0.0
     ranks.vertex[u].looped = total > 0
     if len(edges.weights):
+        rounded = may_round(total)
         for e in span(edges, OUT, u):
             total, lost = add_exactly(total, lost, edges.weights[e])
+            rounded |= may_round(edges.weights[e])
+        ranks.rounded[u] = rounded or may_round(total)
     else:
         total += edges.row[OUT, u].degree
     ranks.vertex[u].out_weight = total + lost
@@ -152,7 +175,8 @@ def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
 def _allowed_floor(ranks: Ranks) -> float:
     """The floor at which the summed error, at most `Σ|r| / (1 - c)`, is `tolerance·ΣW`."""
     ledger = ranks.ledger[0]
-    return float(ledger.tolerance * (1 - ledger.damping) * ledger.total_weight / max(ledger.vertices, 1))
+    total = ledger.total_weight - ledger.weight_drift
+    return float(ledger.tolerance * (1 - ledger.damping) * total / max(ledger.vertices, 1))
 
 
 @subroutine
@@ -170,6 +194,8 @@ def needs_rebuild(ranks: Ranks) -> bool:
     if ledger.drift == UNKNOWN or ledger.drift > drift_allowance(ranks):
         return True
     if (ledger.threshold == 0) != (ledger.weightless > 0):
+        return True
+    if ledger.weight_drift > _TOTAL_PRECISION * ledger.total_weight:
         return True
     highest = (1 - DRIFT_SHARE) * _allowed_floor(ranks)
     return bool(ledger.weightless and not highest / FLOOR_HEADROOM**2 <= ledger.floor <= highest)
@@ -193,7 +219,7 @@ def rebuild_totals(edges: Edges, ranks: Ranks) -> None:
             ledger.heaviest_edge = max(ledger.heaviest_edge, edges.loop[u])
             for e in span(edges, OUT, u):
                 ledger.heaviest_edge = max(ledger.heaviest_edge, edges.weights[e])
-    ledger.total_weight = total + lost
+    ledger.total_weight, ledger.weight_drift = total + lost, 0.0
     ledger.threshold = 0.0 if ledger.weightless else (1 - DRIFT_SHARE) * ledger.tolerance
     ledger.floor = _allowed_floor(ranks) / FLOOR_HEADROOM if ledger.weightless else 0.0
 
@@ -238,4 +264,4 @@ def shares_of(ranks: Ranks, u: int) -> tuple[float, float]:
 @inlined
 def charge_rounding(ranks: Ranks, magnitude: float) -> None:
     """Add to the drift the rounding errors of operations whose results sum to `magnitude`."""
-    ranks.ledger[0].drift += EPSILON * magnitude
+    ranks.ledger[0].new_drift += EPSILON * magnitude

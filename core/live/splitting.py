@@ -10,6 +10,7 @@ from rankd.core.arrays import NONE
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
 from rankd.core.live.levels import count_loose_edges, highest_demand
+from rankd.core.live.ordering import order_vertex
 from rankd.core.live.pieces import (
     MEMBERS,
     SCC,
@@ -39,6 +40,9 @@ def split_scc(edges: Edges, pieces: Pieces, u: int, v: int) -> None:
         free_group(pieces, scc)
     _find_loose_pieces(edges, pieces)
     count_loose_edges(edges, pieces, 1)
+    for entry in pieces.loose[: pieces.tally[0].loose]:
+        if pieces.label[entry.vertex].component == NONE and not over_budget(pieces):
+            order_vertex(edges, pieces, entry.vertex)
 
 
 @subroutine

@@ -129,6 +129,8 @@ class View:
                 columns.level[components] = levels
                 columns.size[components] = sizes
                 columns.cyclic[components] = cyclic
+            if component_slots < self.component_slots:
+                columns.size[component_slots : self.component_slots] = 0
             self.slots, self.component_slots, self.summary = slots, component_slots, summary
             self.reading = Reading(revision, spelling, columns, total, bound.relative, bound.absolute)
         self._move_floor()

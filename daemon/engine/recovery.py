@@ -35,7 +35,9 @@ def open_graph(store: Store, requested: Mapping[str, float | bool], threads: int
             raise
     # A write is committed before it is solved. If the process died in a solve that was bound to fail, the
     # last record was never acknowledged, and would fail every start.
-    graph = _replayed(store, store.read()[0], records[:-1], threads)
+    graph = _replayed(store, store.read()[0], [], threads)
+    for record in records[:-1]:  # One by one, as they were first solved.
+        graph.replay(record.steps, record.last)
     try:
         graph.replay(records[-1].steps, records[-1].last)
     except ConvergenceError as error:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from rankd.core.live.graph import Policy
-from tests.core.live.model import Model, add, drop, remove, weigh
+from tests.core.live.model import Model, add, apply, drop, remove, solved, weigh
 
 TIGHT = {"spare_share": 0, "least_spare": 1}
 POLICIES = {
@@ -95,3 +95,33 @@ def test_every_fallback_runs_and_keeps_the_promise():
     assert 0 < work["partition_rebuilds"] < 800
     assert 0 < work["region_solves"] < 800
     assert 0 < work["residual_rebuilds"] < 800
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_weights_at_the_ends_of_their_range_leave_a_true_residual_that_passes(seed):
+    """No float64 solve can follow these, so the judge is the verifier."""
+    draw = random.Random(seed)
+    graph = solved(
+        0,
+        [],
+        [],
+        draw.choice(list(POLICIES.values())),
+        damping=draw.choice([0.01, 0.85, 0.99]),
+        tolerance=draw.choice([1e-10, 1e-6, 1e-2]),
+        default_weight=draw.choice([1.0, 0.0, 1e-100, 1e100]),
+        ignore_loops=draw.random() < 0.3,
+    )
+    n, present = draw.choice([4, 30, 150]), []
+
+    def edit():
+        kind, u, v = draw.random(), draw.randrange(n), draw.randrange(n)
+        if kind < 0.5 and len(present) < 2 * n:
+            present.append((u, v))
+            return add(u, v, draw.choice([1.0, 1.0, 2.0, 0.1, 1e15, 1e-100, 1e100]))
+        if kind < 0.9 and present:
+            return remove(*present.pop(draw.randrange(len(present))))
+        return weigh(u, draw.choice([0.0, 1.0, 1e9, 1e-100, 1e100])) if kind < 0.96 else drop(u)
+
+    for _ in range(100):
+        apply(graph, *(edit() for _ in range(draw.choice([1, 1, 3, n]))))
+        graph.verify()

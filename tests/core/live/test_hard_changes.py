@@ -1,5 +1,7 @@
 """Changes that break naive incremental methods."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -67,6 +69,15 @@ def test_a_huge_edge_is_removed_from_beside_a_small_one(first):
     assert model.graph.ranks[[huge, 3 - huge]] == pytest.approx([1, 1.85], rel=1e-6)
 
 
+@pytest.mark.parametrize("weight", [0.0, 1.0])
+def test_an_edge_too_light_to_show_in_its_rows_sum_is_not_forgotten(weight):
+    model = Model()
+    model.apply(add(0, 1), add(0, 2, 1e-30), weigh(0, weight))
+    model.apply(remove(0, 1))
+    model.apply(weigh(0, 2.0))
+    assert model.graph.ranks[2] == pytest.approx(2.7, rel=1e-6)
+
+
 @pytest.mark.parametrize("huge", [1e18, 1e100])
 def test_a_huge_vertex_weight_leaves_no_trace(huge):
     model = Model()
@@ -106,6 +117,17 @@ def test_seeds_come_and_go_under_the_summed_bound():
     assert not model.graph.ranks.any()
 
 
+@pytest.mark.parametrize("damping", [0.999, 0.9999])
+@pytest.mark.parametrize("other", [0.0, 1e-100, 1.0])
+def test_the_error_bound_covers_the_rounding_allowance(damping, other):
+    graph = solved(0, [], [], damping=damping, tolerance=1e-10)
+    apply(graph, add(0, 1), add(1, 0), weigh(1, other))
+    c, w = Fraction(damping), Fraction(other)
+    relative, absolute = graph.error_bound
+    for rank, exact in zip(graph.ranks, [(1 + c * w) / (1 - c * c), (w + c) / (1 - c * c)], strict=True):
+        assert abs(Fraction(rank) - exact) <= relative * rank + absolute
+
+
 def test_memory_is_steady_under_churn():
     random, graph = np.random.default_rng(1), solved(2000, *random_edges(2000, 4000), tolerance=1e-3)
     sizes = []
@@ -124,8 +146,9 @@ def test_memory_is_steady_under_churn():
         ("ranks", lambda ranks: ranks * np.nan, "not finite"),
         ("weights", lambda weights: -weights, "weight out of range"),
         ("alive", lambda alive: ~alive, "is removed"),
-        ("level", lambda level: level + 1, "levels do not follow"),
-        ("level", lambda level: level * 0, "levels do not follow"),
+        ("level", lambda level: level + 1, "wrong level"),
+        ("level", lambda level: level * 0, "wrong level"),
+        ("cyclic", lambda cyclic: ~cyclic, "wrong kind"),
         ("component", lambda component: component + 50, "has no level"),
     ],
 )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rankd.core.live.graph import Policy
-from tests.core.live.model import add, apply, remove, solved
+from tests.core.live.model import add, apply, remove, solved, weigh
 
 MILLION = 1_000_000
 IDS = np.arange(MILLION)
@@ -34,6 +34,38 @@ def test_a_huge_star_takes_leaves_locally_in_both_directions(outward):
     new = range(MILLION + 1, MILLION + 21)
     assert_local(graph, [add(0, v) if outward else add(v, 0) for v in new], 50)
     assert_local(graph, [add(0, v + 20) for v in new], 100)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-30])
+def test_a_weightless_or_very_light_vertex_elsewhere_leaves_changes_local(weight):
+    leaves = 200_000
+    graph = solved(leaves + 1, np.zeros(leaves), IDS[:leaves] + 1)
+    apply(graph, weigh(leaves + 1, weight))
+    new = range(leaves + 2, leaves + 62, 3)
+    assert_local(graph, [add(v, v + 1) for v in new], 50)
+    if weight == 0:
+        assert_local(graph, [add(0, v + 2) for v in new], 50)
+
+
+def test_edges_inside_a_deep_cac_stay_local():
+    n, random = 200_000, np.random.default_rng(1)
+    citing = np.repeat(IDS[1:n], 4)
+    graph = solved(n, citing, np.maximum(citing - random.integers(1, 50, len(citing)), 0), tolerance=1e-2)
+    edits = [add(u, u - step) for u, step in random.integers([1000, 1], [n, 30], (200, 2))]
+    assert_local(graph, edits, 5000)
+    assert graph.summary.sccs == 0
+
+
+def test_a_path_grows_locally_in_its_middle():
+    n = 100_000
+    graph = solved(n, IDS[: n - 1], IDS[1:n])
+    last, scanned = n // 2, 0
+    for v in range(n, n + 300):
+        work = apply(graph, add(last, v), add(v, n // 2 + 1)).work
+        assert work.partition_rebuilds == 0
+        last, scanned = v, scanned + work.edges_scanned
+    assert scanned < 300 * 2000
+    graph.verify()
 
 
 def test_what_a_hub_holds_back_is_sent_before_it_matters():

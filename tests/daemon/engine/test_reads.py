@@ -115,3 +115,12 @@ def test_an_export_stays_at_its_revision_in_bounded_tables(engine):
     assert [name for table in tables for name in table.names.strings()] == names
     assert all(len(table.names.text) <= 1 << 20 and set(table.rank) == {1} for table in tables)
     assert [len(table.rank) for table in engine.export(rows=250)[1]] == [250, 250, 200]
+
+
+def test_no_old_size_returns_with_a_component_id_after_a_partition_rebuild(engine):
+    for i in range(50):
+        engine.write(Change([(f"x{i}", f"y{i}", 1.0)]))
+    engine.write(Change(remove_vertices=[*exported(engine), *["nobody"] * 100]))
+    for i in range(60):
+        engine.write(Change(vertex_weights=[(f"n{i}", 1.0)]))
+        assert engine.status().largest_component == 1
