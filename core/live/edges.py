@@ -26,7 +26,7 @@ class Edges(NamedTuple):
     """`row[OUT, u]` locates the targets of `u` in `ends`, and `row[IN, u]` its sources, each ascending.
 
     `weights` parallels `ends`, or is empty when every edge weighs 1. A self-loop is in no row: `loop` holds
-    its weight, or 0. The pool is free from `used[0]` on.
+    its weight, or 0. The pool is free from `used[0]` on. A graph made by `outward` has no `row[IN]`.
     """
 
     row: Records
@@ -45,22 +45,27 @@ def from_csr(graph: Csr, capacity: int) -> Edges:
     return edges
 
 
+def outward(edges: Edges) -> Edges:
+    """The graph without its rows of sources, to take many edits at half the cost and then be exported."""
+    return edges._replace(row=edges.row[: OUT + 1])
+
+
 def repacked(edges: Edges, capacity: int, weighted: bool, room: int) -> Edges:
     """The same graph without gaps, with rows for `capacity` vertices and at least `room` free places."""
-    row, loop, kept = np.zeros((2, capacity), ROW), np.zeros(capacity), len(edges.loop)
+    row, loop, kept = np.zeros((len(edges.row), capacity), ROW), np.zeros(capacity), len(edges.loop)
     row[:, :kept], loop[:kept] = edges.row, edges.loop
     packed = _with_pool(row, loop, weighted, room)
     _copy_rows(edges, packed)
     return packed
 
 
-def to_csr(edges: Edges, first: int, last: int, loops: bool) -> Csr:
+def to_csr(edges: Edges, first: int, last: int) -> Csr:
     """A copy of the out-edges of the vertices from `first` up to `last`."""
     size = int(edges.row["degree"][OUT, first:last].sum())
-    size += int(np.count_nonzero(edges.loop[first:last])) if loops else 0
+    size += int(np.count_nonzero(edges.loop[first:last]))
     weights = np.empty(size if len(edges.weights) else 0)
     graph = Csr(np.zeros(last - first + 1, np.int64), np.empty(size, np.uint32), weights)
-    _export(edges, first, loops, graph)
+    _export(edges, first, graph)
     return graph
 
 
@@ -110,7 +115,7 @@ def _grown(degree: int) -> int:
 @inlined
 def room_to_insert(edges: Edges, u: int, v: int) -> int:
     """The most free places that inserting `u → v` takes."""
-    return _grown(edges.row[OUT, u].degree) + _grown(edges.row[IN, v].degree)
+    return _grown(edges.row[OUT, u].degree) + _grown(edges.row[-1, v].degree)
 
 
 @inlined
@@ -120,7 +125,7 @@ def set_edge(edges: Edges, u: int, v: int, old: float, new: float) -> None:
         edges.loop[u] = new
         return
     weighted = len(edges.weights) > 0
-    for side in range(2):
+    for side in range(len(edges.row)):
         here, there = (u, v) if side == OUT else (v, u)
         row = edges.row[side, here]
         if old == 0 and row.degree == row.capacity:
@@ -172,7 +177,7 @@ def _count_degrees(graph: Csr, row: Records, loop: Floats) -> None:
 def _lay_out(row: Records) -> int:
     """Give each row its place, and an eighth to spare so that a hub's next edge does not move it."""
     used = 0
-    for side in range(2):
+    for side in range(len(row)):
         for here in row[side]:
             here.start, here.capacity = used, here.degree + here.degree // 8
             used += here.capacity
@@ -200,7 +205,7 @@ def _fill(graph: Csr, edges: Edges) -> None:
 
 @kernel
 def _copy_rows(old: Edges, new: Edges) -> None:
-    for side in range(2):
+    for side in range(len(old.row)):
         for u in range(len(old.loop)):
             place = new.row[side, u].start
             for e in span(old, side, u):
@@ -211,10 +216,10 @@ def _copy_rows(old: Edges, new: Edges) -> None:
 
 
 @kernel
-def _export(edges: Edges, first: int, loops: bool, graph: Csr) -> None:
+def _export(edges: Edges, first: int, graph: Csr) -> None:
     place, weighted = 0, len(graph.weights) > 0
     for u in range(first, first + len(graph.offsets) - 1):
-        looped = loops and edges.loop[u] > 0
+        looped = edges.loop[u] > 0
         loop_place = place
         for e in span(edges, OUT, u):
             v = edges.ends[e]

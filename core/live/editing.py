@@ -60,10 +60,10 @@ def edit(
                 if not ranks.vertex[end].alive:
                     _set_alive(pieces, ranks, end, True)
                     counted[_VERTICES_ADDED] += 1
-            counted[_change_edge(edges, pieces, ranks, u, v, weight)] += 1
-        elif edits[i].kind == REMOVE_EDGE:
+        if edits[i].kind in (ADD_EDGE, REMOVE_EDGE):
+            new = weight if edits[i].kind == ADD_EDGE else 0.0
             known = max(u, v) < ledger.slots
-            counted[_change_edge(edges, pieces, ranks, u, v, 0.0) if known else _EDGES_MISSING] += 1
+            counted[_change_edge(edges, pieces, ranks, u, v, new) if known else _EDGES_MISSING] += 1
         elif edits[i].kind == SET_WEIGHT:
             if not ranks.vertex[u].alive:
                 _set_alive(pieces, ranks, u, True)
@@ -72,13 +72,7 @@ def edit(
                 set_vertex_weight(ranks, u, weight)
                 counted[_VERTICES_REWEIGHTED] += 1
         elif edits[i].kind == REMOVE_VERTEX and u < ledger.slots and ranks.vertex[u].alive:
-            counted[_EDGES_REMOVED] += _change_edge(edges, pieces, ranks, u, u, 0.0) == _EDGES_REMOVED
-            for side in range(2):
-                row = edges.row[side, u]
-                while row.degree:
-                    w = edges.ends[row.start + row.degree - 1]
-                    source, target = (u, w) if side == OUT else (w, u)
-                    counted[_change_edge(edges, pieces, ranks, source, target, 0.0)] += 1
+            counted[_EDGES_REMOVED] += _remove_edges_of(edges, pieces, ranks, u)
             _set_alive(pieces, ranks, u, False)
             counted[_VERTICES_REMOVED] += 1
         else:
@@ -94,14 +88,13 @@ def _fetch(edges: Edges, ranks: Ranks, edits: Records, i: int) -> None:
     if i + 2 * _LOOK_AHEAD < len(edits):
         far, near = edits[i + 2 * _LOOK_AHEAD], edits[i + _LOOK_AHEAD]
         prefetch(edges.row[OUT], far.source)
-        prefetch(edges.row[IN], far.target)
-        for end in (far.source, far.target):
-            prefetch(ranks.vertex, end)
-            prefetch(ranks.cell, end)
+        prefetch(edges.row[-1], far.target)
+        prefetch(ranks.vertex, far.source)
+        prefetch(ranks.vertex, far.target)
         prefetch(ranks.weight, far.source)
         if max(near.source, near.target) < len(edges.loop):
             prefetch(edges.ends, edges.row[OUT, near.source].start)
-            prefetch(edges.ends, edges.row[IN, near.target].start)
+            prefetch(edges.ends, edges.row[-1, near.target].start)
 
 
 @subroutine
@@ -112,6 +105,18 @@ def _set_alive(pieces: Pieces, ranks: Ranks, v: int, alive: bool) -> None:
 
 
 @subroutine
+def _remove_edges_of(edges: Edges, pieces: Pieces, ranks: Ranks, v: int) -> int:
+    """From the ends of its rows, which shifts nothing in them. Returns how many there were."""
+    out, into = edges.row[OUT, v], edges.row[IN, v]
+    count = out.degree + into.degree + (edges.loop[v] > 0)
+    for _ in range(count):
+        source = edges.ends[into.start + into.degree - 1] if into.degree else v
+        target = edges.ends[out.start + out.degree - 1] if out.degree and not into.degree else v
+        _change_edge(edges, pieces, ranks, source, target, 0.0)
+    return int(count)
+
+
+@inlined
 def _change_edge(edges: Edges, pieces: Pieces, ranks: Ranks, u: int, v: int, new: float) -> int:
     """Give `u → v` a weight, where 0 is no edge. Returns the count that this goes in."""
     old = weight_of(edges, u, v)

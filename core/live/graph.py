@@ -1,6 +1,7 @@
 """The live graph: drives the kernels, finds them room, and chooses between local work and fallbacks."""
 
 import math
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,32 +10,13 @@ from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Records
 from rankd.core.csr import check_csr, without_loops
 from rankd.core.errors import DamagedDataError, InvalidInputError
 from rankd.core.live import checks, edges, editing, pieces, push, ranks, region, settling, upkeep
-from rankd.core.live.edits import Applied, Work
+from rankd.core.live.edits import REMOVE_VERTEX, Applied, Work
 from rankd.core.live.personalized import Walk
+from rankd.core.live.policy import Policy
 from rankd.core.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
 from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.solver import LEAST_LIMIT, solve
-
-
-class Policy(NamedTuple):
-    """When a batch leaves the local path. Costs are in edges read; a size is vertices plus edges."""
-
-    # The partition is found afresh after this much upkeep: about half of what finding it costs.
-    upkeep_per_size: float = 1.0
-    least_upkeep: int = 20_000
-    # A batch whose edits would use that up at this much each does not start on it.
-    upkeep_per_edit: int = 300
-    # Likewise for the residuals, whose rebuild reads each edge once.
-    flow_per_edit: int = 60
-    # The push looks up after this much, when a solve's fixed costs have become small beside it.
-    first_push: int = 1_000_000
-    # It gives way to a solve of all that lies below once its cost, so far and in prospect, is this many times
-    # the size of that. This is what a solve costs at damping 0.85; the acceleration makes it grow only as the
-    # root of 1 / (1 - damping).
-    push_per_size: float = 45.0
-    # Spare ids, as a share of those in use and at the least.
-    spare_share: float = 0.25
-    least_spare: int = 1024
+from rankd.core.solve.threads import run_together, thread_count
 
 
 class Summary(NamedTuple):
@@ -66,7 +48,7 @@ class LiveGraph:
 
     def __init__(self, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int | None):
         """Only a start: use `solve` or `resume`."""
-        self.settings, self.work, self._threads = settings, Work(), threads
+        self.settings, self.work, self._threads = settings, Work(), thread_count(threads)
         self._outcome = np.zeros(6, np.int64)
         n = graph.vertices
         self._edges = edges.from_csr(graph, self._capacity_for(n))
@@ -84,8 +66,9 @@ class LiveGraph:
         ledger, tighter = self._ledger, settings.full_solve_tolerance
         relative = min(tighter, ledger["threshold"] * (1 - ranks.LENT_SHARE))  # No budget is smaller.
         limits = relative * self.weights + ledger["floor"] * tighter / settings.tolerance
-        counted = without_loops(graph) if settings.ignore_loops else graph
-        solution = solve(counted, self.weights, settings.damping, _positive(limits), threads=threads)
+        solution = solve(
+            self._counted(graph), self.weights, settings.damping, _positive(limits), threads=threads
+        )
         self._adopt(solution.partition)
         self.ranks[:] = solution.ranks
         self._rebuild_residuals()
@@ -132,12 +115,7 @@ class LiveGraph:
 
         If this raises, the graph is unusable.
         """
-        counts, size = np.zeros((calls, editing.COUNTS), np.int64), self._size
-        budget = max(int(size * self.policy.upkeep_per_size), self.policy.least_upkeep)
-        if len(edits) * self.policy.upkeep_per_edit > budget:
-            budget = -1
-        if len(edits) * self.policy.flow_per_edit > max(size, self.policy.least_upkeep):
-            self._ledger["drift"] = ranks.UNKNOWN
+        counts, budget = np.zeros((calls, editing.COUNTS), np.int64), self._prepare_for(edits)
         stop, done, need = editing.edit(self._edges, self._pieces, self._ranks, edits, 0, counts, budget)
         while stop not in (editing.DONE, editing.REBUILD_PARTITION):
             self._make_room(stop, need)
@@ -152,10 +130,22 @@ class LiveGraph:
         return Applied(
             counts,
             self.work,
-            np.arange(self.slots, dtype=np.uint32) if rebuilt else self._ranks.changed[:vertices],
+            self._ids if rebuilt else self._ranks.changed[:vertices],
             np.arange(self._groups, dtype=np.uint32) if rebuilt else self._pieces.changed[:components],
             self._ranks.open_vertices[:rows],
         )
+
+    def _prepare_for(self, edits: Records) -> int:
+        """Give up whatever is cheaper to rebuild than to keep up. Returns the budget for the partition."""
+        policy, count = self.policy, len(edits)
+        size = max(self._size, policy.least_size)
+        if count * policy.upkeep_per_edit <= size * policy.upkeep_per_size:
+            return int(size * policy.upkeep_per_size)
+        if count * policy.flow_per_edit > size:
+            self._ledger["drift"] = ranks.UNKNOWN
+            if count * policy.sources_per_edit > size and not np.any(edits["kind"] == REMOVE_VERTEX):
+                self._edges = edges.outward(self._edges)
+        return -1
 
     def _make_room(self, stop: int, need: int) -> None:
         capacity = self._capacity_for(need) if stop == editing.ADD_VERTICES else len(self._edges.loop)
@@ -169,8 +159,10 @@ class LiveGraph:
         """Bring the ranks within their limits. Returns how many solves and residual rebuilds it took."""
         graph = partition = None
         if rebuild_partition:
-            graph = self._counted_edges()
-            partition = find_partition(graph)
+            graph = self.csr()
+            partition, self._edges = run_together(
+                [partial(find_partition, graph), partial(self._both_ways, graph)], self._threads > 1
+            )
             self._adopt(partition)
             self._ledger["scanned"] += len(graph.targets)
         solves, rebuilds, spent, rescan = 0, 0, 0, False
@@ -192,7 +184,7 @@ class LiveGraph:
             # Where even the pushes that mend the drift drift too far, only the solver can finish.
             worth = self._size if stop == settling.REBUILD_RESIDUALS else self._worth_solving(spent)
             if worth >= self._size:
-                self._solve_all(graph or self._counted_edges(), partition)
+                self._solve_all(graph or self.csr(), partition)
                 rescan = stop == settling.KEEP_PUSHING  # It solved to budgets that may have drifted.
                 solves += 1
             elif (below := region.find(self._edges, self._pieces, self._ranks, worth)) is not None:
@@ -210,7 +202,7 @@ class LiveGraph:
         ranks.rebuild_residuals(self._edges, self._ranks, below, np.empty(0))
 
     def _solve_all(self, graph: Csr, partition: Partition | None) -> None:
-        self._solve_warm(np.arange(self.slots, dtype=np.uint32), graph, self.weights, partition)
+        self._solve_warm(self._ids, self._counted(graph), self.weights, partition)
         self._rebuild_residuals()
 
     def _solve_warm(self, ids: Ids, graph: Csr, weights: Floats, partition: Partition | None) -> None:
@@ -232,11 +224,10 @@ class LiveGraph:
     def _rebuild_totals(self) -> None:
         ranks.rebuild_totals(self._edges, self._ranks)
         if self._ledger["total_weight"] == 0:  # The promise then leaves no room for any rank but 0.
-            region.take_ranks(self._ranks, np.arange(self.slots, dtype=np.uint32), np.zeros(self.slots))
+            region.take_ranks(self._ranks, self._ids, np.zeros(self.slots))
 
     def _rebuild_residuals(self) -> None:
-        ids = np.arange(self.slots, dtype=np.uint32)
-        ranks.rebuild_residuals(self._edges, self._ranks, ids, np.empty(2 * len(ids)))
+        ranks.rebuild_residuals(self._edges, self._ranks, self._ids, np.empty(2 * self.slots))
         self._ledger["drift"] = self._ledger["new_drift"] = 0
 
     def _adopt(self, partition: Partition) -> None:
@@ -245,8 +236,13 @@ class LiveGraph:
             self._edges, component, partition.level, partition.cyclic, partition.order
         )
 
-    def _counted_edges(self) -> Csr:
-        return edges.to_csr(self._edges, 0, self.slots, not self.settings.ignore_loops)
+    def _both_ways(self, graph: Csr) -> edges.Edges:
+        whole = len(self._edges.row) > edges.IN
+        return self._edges if whole else edges.from_csr(graph, len(self._edges.loop))
+
+    def _counted(self, graph: Csr) -> Csr:
+        """The edges that count for rank."""
+        return without_loops(graph) if self.settings.ignore_loops else graph
 
     def _capacity_for(self, slots: int) -> int:
         if slots > MAX_VERTICES:
@@ -265,13 +261,12 @@ class LiveGraph:
         fresh = find_partition(graph)
         checks.check_partition(fresh, alive, self.component, self.component_level, self.component_cyclic)
         checks.check_order(graph, self._pieces.place["height"], ~fresh.cyclic[fresh.component])
-        counted = without_loops(graph) if self.settings.ignore_loops else graph
-        checks.check_ranks(counted, weights, alive, current, self.settings)
+        checks.check_ranks(self._counted(graph), weights, alive, current, self.settings)
 
     def csr(self, first: int = 0, last: int | None = None) -> Csr:
         """A copy of the rows from `first` up to `last`, loops included."""
         last = self.slots if last is None else min(last, self.slots)
-        return edges.to_csr(self._edges, min(first, last), last, True)
+        return edges.to_csr(self._edges, min(first, last), last)
 
     def has_edges(self, sources: Ids, targets: Ids) -> Flags:
         weights = np.empty(len(sources))
@@ -341,6 +336,10 @@ class LiveGraph:
     @property
     def _alive(self) -> Flags:
         return self._ranks.vertex["alive"][: self.slots]
+
+    @property
+    def _ids(self) -> Ids:
+        return np.arange(self.slots, dtype=np.uint32)
 
     @property
     def _groups(self) -> int:

@@ -23,6 +23,8 @@ _VISIT_COST = 4
 # A round shrinks the residuals by about this power of the damping: rank moves on within it, and signs cancel.
 _STEPS_PER_ROUND = 4
 
+_FAILED = np.array([-np.inf, QUEUED])  # A table, since a branch would be mispredicted half of the time.
+
 
 @subroutine
 def push(edges: Edges, pieces: Pieces, ranks: Ranks, allowance: int) -> int:
@@ -114,11 +116,6 @@ def _round(edges: Edges, pieces: Pieces, ranks: Ranks) -> int:
     ledger.scanned += scanned
     charge_rounding(ranks, magnitude)
     return int(scanned + _VISIT_COST * size + sweep * ledger.slots // 2)
-
-
-_FAILED = np.array(
-    [-np.inf, QUEUED]
-)  # A table, because a branch here would be mispredicted half of the time.
 
 
 @subroutine

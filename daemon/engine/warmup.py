@@ -8,7 +8,7 @@ import numpy as np
 from numba.core import event
 
 from rankd.core.arrays import EdgeTable, Names
-from rankd.core.live.graph import Policy
+from rankd.core.live.policy import Policy
 from rankd.core.rules import Settings
 from rankd.daemon.engine import bulk, insight, reads
 from rankd.daemon.engine.change import Change

@@ -8,16 +8,16 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from rankd.core.live.graph import Policy
+from rankd.core.live.policy import Policy
 from tests.core.live.model import Model, add, apply, drop, remove, solved, weigh
 
 TIGHT = {"spare_share": 0, "least_spare": 1}
+# On a tiny graph 4 edits give up the partition, 6 the residuals too, and 8 the rows of sources.
+STEPPED = {"least_size": 150, "upkeep_per_edit": 40, "flow_per_edit": 30, "sources_per_edit": 20}
 POLICIES = {
-    "local": Policy(least_upkeep=10**8, first_push=10**8, **TIGHT),
-    "mixed": Policy(
-        least_upkeep=150, upkeep_per_edit=0, flow_per_edit=30, first_push=30, push_per_size=12, **TIGHT
-    ),
-    "fallbacks": Policy(upkeep_per_size=0, least_upkeep=0, first_push=0, push_per_size=0.01, **TIGHT),
+    "local": Policy(least_size=10**8, first_push=10**8, **TIGHT),
+    "mixed": Policy(first_push=30, push_per_size=12, **STEPPED, **TIGHT),
+    "fallbacks": Policy(upkeep_per_size=0, least_size=0, first_push=0, push_per_size=0.01, **TIGHT),
 }
 
 vertices = st.integers(0, 9)
@@ -80,7 +80,7 @@ def churn(seed, policy, steps):
 
     model.apply(*(edit() for _ in range(int(density * n))))
     for _ in range(steps):
-        work.update(model.apply(*(edit() for _ in range(draw.choice([1, 1, 1, 2, 6]))))._asdict())
+        work.update(model.apply(*(edit() for _ in range(draw.choice([1, 1, 1, 1, 2, 4, 6, 12]))))._asdict())
     return work
 
 

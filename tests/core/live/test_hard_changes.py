@@ -7,11 +7,12 @@ import pytest
 import scipy.sparse as sp
 
 from rankd.core.errors import DamagedDataError
-from rankd.core.live.graph import LiveGraph, Policy
+from rankd.core.live.graph import LiveGraph
+from rankd.core.live.policy import Policy
 from tests import oracle
 from tests.core.live.model import Model, add, apply, drop, remove, solved, weigh
 
-LOCAL = Policy(least_upkeep=10**8, first_push=10**9)
+LOCAL = Policy(least_size=10**8, first_push=10**9)
 both_paths = pytest.mark.parametrize("policy", [Policy(), LOCAL], ids=["default", "local"])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rankd.core.live.graph import Policy
+from rankd.core.live.policy import Policy
 from tests.core.live.model import add, apply, remove, solved, weigh
 
 MILLION = 1_000_000
@@ -102,7 +102,7 @@ def test_a_cycle_through_a_giant_scc_is_closed_without_reading_its_boundary():
     [
         (Policy(), False),
         (Policy(first_push=2000, push_per_size=3), True),
-        (Policy(first_push=0, push_per_size=0.001, upkeep_per_size=0, least_upkeep=0), True),
+        (Policy(first_push=0, push_per_size=0.001, upkeep_per_size=0, least_size=0), True),
     ],
     ids=["push", "region", "whole"],
 )

@@ -1,0 +1,27 @@
+"""The costs by which a live graph chooses between local work and a rebuild. Tests lower them."""
+
+from typing import NamedTuple
+
+
+class Policy(NamedTuple):
+    """When a batch leaves the local path. Costs are in edges read; a size is vertices plus edges."""
+
+    # Any rebuild has fixed costs too, so a smaller graph counts as this size.
+    least_size: int = 20_000
+    # The partition is found afresh after this much upkeep: about half of what finding it costs.
+    upkeep_per_size: float = 1.0
+    # A batch whose edits would use that up at this much each does not start on it.
+    upkeep_per_edit: int = 300
+    # Likewise for the residuals, whose rebuild reads each edge once.
+    flow_per_edit: int = 60
+    # And for the rows of sources, whose rebuild writes each edge once.
+    sources_per_edit: int = 30
+    # The push looks up after this much, when a solve's fixed costs have become small beside it.
+    first_push: int = 1_000_000
+    # It gives way to a solve of all that lies below once its cost, so far and in prospect, is this many times
+    # the size of that. This is what a solve costs at damping 0.85; the acceleration makes it grow only as the
+    # root of 1 / (1 - damping).
+    push_per_size: float = 16.0
+    # Spare ids, as a share of those in use and at the least.
+    spare_share: float = 0.25
+    least_spare: int = 1024
