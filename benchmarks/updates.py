@@ -18,7 +18,8 @@ from rankd.core.rules import Settings
 from tests.oracle import series_ranks
 
 CHANGES = 1000
-ROUNDS = 3
+ROUNDS = 5
+BATCH_SIZES = (1, 10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000)
 WINDOW = 100_000  # Events of the replayed graph.
 
 
@@ -137,9 +138,7 @@ def batches(report: Report) -> None:
         adjacency = graphs.matrix(name)
         pairs, n = graphs.to_pairs(adjacency), adjacency.shape[0]
         tenth = len(pairs) // 10
-        sizes = [size for size in (1, 10, 30, 100, 300, 1000, 3000, 10_000, 100_000) if size < tenth] + [
-            tenth
-        ]
+        sizes = [*(size for size in BATCH_SIZES if size < tenth), tenth]
         costs = []
         for size in sizes:
             runs = [_one_batch(pairs, n, size, seed) for seed in range(ROUNDS)]

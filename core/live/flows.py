@@ -24,9 +24,8 @@ from rankd.core.live.ranks import (
 )
 from rankd.core.rules import EPSILON
 
-_SHARE_ROUNDINGS = (
-    2  # A share's error, in last places: half of one each for a sum, a quotient and two products.
-)
+# A share's error, in last places: half of one each for a sum, a quotient and two products.
+_SHARE_ROUNDINGS = 2
 
 
 @inlined

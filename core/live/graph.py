@@ -165,6 +165,7 @@ class LiveGraph:
             )
             self._adopt(partition)
             self._ledger["scanned"] += len(graph.targets)
+        given_up = self._ledger["drift"] == ranks.UNKNOWN
         solves, rebuilds, spent, rescan = 0, 0, 0, False
         while True:
             allowance = max(spent // 2, self.policy.first_push)
@@ -178,10 +179,11 @@ class LiveGraph:
                 self._rebuild_totals()
                 self._rebuild_residuals()
                 rebuilds += 1
-                if rebuilds == 1:
+                if rebuilds == 1 and not given_up:
                     rescan = True
                     continue
-            # Where even the pushes that mend the drift drift too far, only the solver can finish.
+            # Only the solver can finish where even the pushes that mend the drift drift too far. It is also
+            # the faster way after a batch so large that the residuals were given up.
             worth = self._size if stop == settling.REBUILD_RESIDUALS else self._worth_solving(spent)
             if worth >= self._size:
                 self._solve_all(graph or self.csr(), partition)

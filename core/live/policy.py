@@ -21,7 +21,7 @@ class Policy(NamedTuple):
     # It gives way to a solve of all that lies below once its cost, so far and in prospect, is this many times
     # the size of that. This is what a solve costs at damping 0.85; the acceleration makes it grow only as the
     # root of 1 / (1 - damping).
-    push_per_size: float = 16.0
+    push_per_size: float = 13.0
     # Spare ids, as a share of those in use and at the least.
     spare_share: float = 0.25
     least_spare: int = 1024

@@ -10,7 +10,7 @@ from rankd.core.live.ranks import Ranks, add_exactly, note_change, shares_of
 
 
 def find(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> Ids | None:
-    """The listed vertices and all that they reach, ascending, unless their size is over `most`."""
+    """The listed vertices and all that they reach, ascending, unless their size looks over `most`."""
     count = _reach(edges, pieces, ranks, most)
     return np.sort(pieces.found[0, :count]) if count >= 0 else None
 
@@ -32,7 +32,11 @@ def _reach(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> int:
     for i in range(count):
         found[i] = ranks.queue[0, i] if i < ledger.queued else ranks.deferred[0, i - ledger.queued]
         label[found[i]].mark = stamp
+    largest_scc = most * ledger.slots / (ledger.slots + ledger.edges)  # If it is as dense as the graph.
     while done < count and size <= most:
+        component = pieces.group[label[found[done]].component]
+        if component.cyclic and component.size > largest_scc:
+            break
         for e in span(edges, OUT, found[done]):
             v = edges.ends[e]
             if label[v].mark != stamp:
@@ -41,7 +45,7 @@ def _reach(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> int:
         size += edges.row[OUT, found[done]].degree + 1
         done += 1
     ledger.scanned += size
-    return int(count) if size <= most else -1
+    return int(count) if done == count and size <= most else -1
 
 
 @kernel

@@ -25,9 +25,8 @@ _INNER_SHARE = 0.25
 # To rebuild a shard's ranks Dask repeats the rounds that led to them, so it keeps their guesses. After
 # this many the ranks pass through the driver, which ends that chain.
 CHAINED_ROUNDS = 32
-_STALLED_ROUNDS = (
-    3  # After so many without progress the shards solve more closely, and acceleration restarts.
-)
+# After so many without progress the shards solve more closely, and acceleration restarts.
+_STALLED_ROUNDS = 3
 
 
 class Round(NamedTuple):
