@@ -15,12 +15,12 @@ from rankd.core.live.edits import Counts, Work
 from rankd.daemon.engine import bulk, insight, quota, reads
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
-from rankd.daemon.engine.memory import give_back_memory
 from rankd.daemon.engine.recovery import graph_of_snapshot, open_graph, requested_settings
 from rankd.daemon.engine.warmup import warm_up
 from rankd.daemon.engine.watch import Notifier, Watcher
 from rankd.daemon.engine.writer import Writer
 from rankd.daemon.limits import Limits
+from rankd.daemon.memory import give_back_memory
 from rankd.daemon.results import Explanation, PersonalizedRecord, RankRecord, Status, WriteResult
 from rankd.storage import failpoints
 from rankd.storage.snapshot import write_snapshot

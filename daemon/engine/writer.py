@@ -12,10 +12,10 @@ from rankd.core.live.edits import Counts, Work
 from rankd.daemon.engine import quota
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
-from rankd.daemon.engine.memory import give_back_memory
 from rankd.daemon.engine.recovery import load_graph
 from rankd.daemon.engine.turns import GraphTurns, Ticket, WriteQueue
 from rankd.daemon.limits import Limits
+from rankd.daemon.memory import give_back_memory
 from rankd.daemon.results import WriteResult
 from rankd.storage import failpoints
 from rankd.storage.store import Record, Store

@@ -10,6 +10,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
+from rankd.daemon.memory import share_one_heap
 from rankd.daemon.text import graph_size
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Process:
     """Catches SIGTERM and SIGINT from its construction on, so construct it before any slow import."""
 
     def __init__(self) -> None:
+        share_one_heap()
         # A signal, or the outcome of loading. Unlike an Event, this queue is safe to use in a signal handler.
         self._events: SimpleQueue[signal.Signals | Engine | BaseException] = SimpleQueue()
         for number in signal.SIGTERM, signal.SIGINT:
