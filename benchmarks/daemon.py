@@ -15,7 +15,7 @@ from benchmarks.harness import Report
 CHANGES = 1000
 WRITERS = 16
 THROUGHPUT_CHANGES = 4000
-ROUNDS = 3
+ROUNDS = 5
 
 
 def run(report: Report) -> None:

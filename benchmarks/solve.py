@@ -21,7 +21,8 @@ from rankd.core.solve.solver import TUNING, full_solve, prepare
 from rankd.core.solve.threads import default_threads, run_together
 
 TOLERANCE = 1e-9
-ROUNDS = 3
+ROUNDS = 5
+THREAD_ROUNDS = 31
 HIGH_DAMPING = 0.99
 PEER_SECONDS = 25  # How long igraph gets at high damping.
 LOOSE_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
@@ -138,7 +139,7 @@ def on_two_threads(report: Report, matrices: Graphs) -> None:
     rows = []
     for name, matrix in matrices.items():
         solves = {str(threads): partial(pagerank, matrix, threads=threads) for threads in (1, 2)}
-        seconds, exact = in_turn(solves, 9), reference(matrix, 0.85)
+        seconds, exact = in_turn(solves, THREAD_ROUNDS), reference(matrix, 0.85)
         cells = [cell(seconds[threads], solve(), exact) for threads, solve in solves.items()]
         rows.append([name, *cells, seconds["1"] / seconds["2"]])
     report.table("Threads: ms (error) (target: 1.6)", ["graph", "one", "two", "times faster"], rows)
