@@ -42,6 +42,8 @@ Address = TcpAddress | UnixAddress
 
 
 def parse_address(text: str) -> Address:
+    if not isinstance(text, str):
+        raise InvalidInputError(f"address: expected HOST:PORT or unix:PATH as text, not {text!r}")
     if text.startswith("unix:") and (path := text.removeprefix("unix:").removeprefix("//")):
         return UnixAddress(path)
     match = _HOST_AND_PORT.fullmatch(text)

@@ -1039,7 +1039,7 @@ Global___Contribution: _TypeAlias = Contribution  # noqa: Y015
 
 @_typing.final
 class ExplainResponse(_message.Message):
-    """`weight`, the contributions of `sources` and `rest` add up to `rank` within the tolerance."""
+    """`weight`, the contributions of `sources` and `rest` add up to `rank` within `error_bound`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

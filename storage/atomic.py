@@ -9,6 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from rankd.core.errors import InvalidInputError
+from rankd.storage.layout import belongs_to_a_store
+
 # Of the final name, this much goes into the temporary one: at 4 bytes a character it still fits NAME_MAX.
 _NAME_PREFIX = 48
 
@@ -30,6 +33,8 @@ def atomic_file(path: str | os.PathLike[str], private: bool = True) -> Iterator[
         return
 
     final = Path(os.path.realpath(path))
+    if belongs_to_a_store(final):
+        raise InvalidInputError(f"{path} is one of a store's own files: name another")
     partial = final.with_name(f".{final.name[:_NAME_PREFIX]}.{secrets.token_hex(4)}.partial")
     try:
         descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666)

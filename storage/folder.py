@@ -5,15 +5,16 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from rankd.core.errors import InvalidInputError, StorageError
+from rankd.core.errors import StorageError
 from rankd.storage.atomic import sync_folder
-
-DATA_FILE = "data.mdb"
-NEXT_DATA_FILE = "data.mdb.next"
-LOCK_FILE = "rankd.lock"
+from rankd.storage.layout import DATA_FILE, LOCK_FILE, NEXT_DATA_FILE
 
 # A folder that holds only these has no store yet. A volume of its own comes with lost+found.
 _LEFTOVERS = {LOCK_FILE, NEXT_DATA_FILE, "lost+found", ".DS_Store"}
+
+# The lock file holds a process id, and then this once the folder has held a store.
+_HOLDER_BYTES = 16
+_USED = b"used\n"
 
 
 def lock_folder(folder: Path, create: bool) -> int:
@@ -26,15 +27,24 @@ def lock_folder(folder: Path, create: bool) -> int:
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        holder = os.read(descriptor, 32).strip()
+        holder = os.read(descriptor, _HOLDER_BYTES).strip()
         os.close(descriptor)
         if not isinstance(error, BlockingIOError):
             raise StorageError(f"cannot lock the store in {folder}: {error.strerror}") from None
         process = f"rankd process {holder.decode()}" if holder.isdigit() else "another rankd process"
         raise StorageError(f"the store in {folder} is in use by {process}") from None
     with suppress(OSError):  # On a full disk the lock holds all the same.
-        os.pwrite(descriptor, f"{os.getpid():<15}\n".encode(), 0)
+        os.pwrite(descriptor, f"{os.getpid():<{_HOLDER_BYTES - 1}}\n".encode(), 0)
     return descriptor
+
+
+def mark_used(lock: int) -> None:
+    with suppress(OSError):
+        os.pwrite(lock, _USED, _HOLDER_BYTES)
+
+
+def was_used(lock: int) -> bool:
+    return os.pread(lock, len(_USED), _HOLDER_BYTES) == _USED
 
 
 def _prepare(folder: Path, create: bool) -> None:
@@ -46,12 +56,8 @@ def _prepare(folder: Path, create: bool) -> None:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     for path in missing:
         sync_folder(path.parent)
-    if strangers := sorted(set(os.listdir(folder)) - _LEFTOVERS):
+    names = {path.name for path in folder.iterdir() if not path.is_socket()}  # The daemon may listen here.
+    if strangers := sorted(names - _LEFTOVERS):
         raise StorageError(
             f"{folder} is not a rankd store, and holds {strangers[0]!r}: name an empty or new folder"
         )
-
-
-def check_outside_store(path: Path, folder: Path) -> None:
-    if path.resolve() in {(folder / name).resolve() for name in (DATA_FILE, NEXT_DATA_FILE, LOCK_FILE)}:
-        raise InvalidInputError(f"{path} is one of the store's own files: name another")

@@ -15,7 +15,8 @@ from rankd.storage import chunks, failpoints
 from rankd.storage.atomic import sync_folder
 from rankd.storage.blocks import BlockKey, Contents, Head, Image, decode_blocks, describe, encode_block
 from rankd.storage.chunks import Transaction, get_value, put_value
-from rankd.storage.folder import DATA_FILE, NEXT_DATA_FILE, lock_folder
+from rankd.storage.folder import lock_folder, mark_used, was_used
+from rankd.storage.layout import DATA_FILE, NEXT_DATA_FILE
 
 FORMAT = 1
 
@@ -48,6 +49,7 @@ class Store:
         self._environment: lmdb.Environment | None = None
         self._transaction = 0  # The id of the last one that is known to have committed.
         self._in_doubt = False
+        self._file: os.stat_result | None = None  # The one that was last read or swapped in.
         with suppress(OSError):
             (folder / NEXT_DATA_FILE).unlink()
 
@@ -58,6 +60,21 @@ class Store:
     @property
     def exists(self) -> bool:
         return self._path.exists()
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the folder has held a store, and holds none now."""
+        return not self.exists and was_used(self._lock)
+
+    def check_in_place(self) -> None:
+        """LMDB would go on committing to a file that has been removed or replaced."""
+        with suppress(OSError):
+            if self._file is not None and os.path.samestat(self._file, self._path.stat()):
+                return
+        raise StorageError(
+            f"{self._path} was removed or replaced while in use; "
+            "while the daemon runs, a snapshot saves the graph and a recompute writes the file anew"
+        )
 
     @property
     def size(self) -> int:
@@ -75,6 +92,8 @@ class Store:
                 chunks.check_file(self._path)
             with chunks.open_file(self._path) as environment:
                 self._check_format(environment)
+                self._file = self._path.stat()
+                mark_used(self._lock)
                 with self.blamed_for_damage():
                     return self._read_contents(environment)
         except (OSError, lmdb.Error) as error:
@@ -132,7 +151,9 @@ class Store:
             self._unmap()
             os.replace(fresh, self._path)
             self._in_doubt = True
+            self._file = self._path.stat()
             sync_folder(self.folder)
+            mark_used(self._lock)
             failpoints.reach(f"{purpose}.after")
             self._in_doubt = False
         except (OSError, lmdb.Error) as error:
@@ -175,6 +196,7 @@ class Store:
     @contextmanager
     def _writing(self, revision: int) -> Iterator["Transaction[bytes]"]:
         """A durable transaction, after which the store is at `revision`."""
+        self.check_in_place()
         try:
             with self._map().begin(write=True) as txn:
                 yield txn
@@ -190,7 +212,6 @@ class Store:
         if self._environment is not None:
             return self._environment
         self._refuse_if_in_doubt()
-        self._path.stat()  # LMDB would make an empty file in place of a lost one.
         environment = chunks.open_file(self._path)
         if environment.info()["last_txnid"] != self._transaction:
             environment.close()

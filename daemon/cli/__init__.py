@@ -21,6 +21,8 @@ def main() -> int:
             signal.SIGINT,
         ):  # Until the daemon takes over, there is nothing to drain.
             signal.signal(number, lambda number, frame: os._exit(0))
+    else:
+        signal.signal(signal.SIGTERM, _unwind)
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
         if getattr(sys, name) is None:  # The caller closed it.
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
@@ -46,6 +48,12 @@ def run(arguments: Sequence[str]) -> int:
         return _fail(describe(error), 1)
     except MemoryError:
         return _fail("there is too little memory for this", 1)
+
+
+def _unwind(number: int, _: object) -> None:
+    """Leave as on Ctrl-C, which removes half-written files. A second signal ends the process at once."""
+    signal.signal(number, signal.SIG_DFL)
+    raise SystemExit(128 + number)
 
 
 def _invoke(arguments: list[str]) -> int:

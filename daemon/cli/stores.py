@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from rankd.core.errors import CancelledError
+from rankd.core.errors import CancelledError, InvalidInputError
 from rankd.daemon.cli.options import Connection, client_command, connect, note, progress
 from rankd.daemon.results import Status
 from rankd.daemon.text import graph_size, one_line
@@ -28,6 +28,8 @@ def snapshot(connection: Connection, file: SnapshotFile, data: OfflineOption = N
         rankd snapshot monday.rankd
         rankd snapshot monday.rankd --data graph
     """
+    if str(file) == "-":
+        raise InvalidInputError("a snapshot needs a file's name; for a pipe, give /dev/stdout")
     with progress("Saving") as report:
         if data is None:
             with connect(connection) as graph:

@@ -2,7 +2,8 @@
 
 import operator
 from collections.abc import Iterable, Mapping, Sequence, Set
-from typing import Any, SupportsFloat, SupportsIndex
+from contextlib import suppress
+from typing import Any, SupportsFloat, SupportsIndex, TypeGuard
 
 from rankd.core.errors import InvalidInputError
 from rankd.core.rules import encode_name
@@ -31,7 +32,7 @@ def name(value: Any, field: str) -> str:
 
 def names(values: Iterable[Name] | Name, field: str) -> list[str]:
     """One name alone counts as a list of one, never as its letters."""
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+    if isinstance(values, str | bytes) or not _is_iterable(values):
         return [name(values, field)]
     return [name(value, f"{field}[{i}]") for i, value in enumerate(values)]
 
@@ -52,9 +53,10 @@ def optional_number(value: Any, field: str) -> float | None:
 
 
 def whole_number(value: Any, field: str, bits: int = 32) -> int:
-    if not hasattr(value, "__index__") or not 0 <= operator.index(value) < 2**bits:
-        raise InvalidInputError(f"{field}: expected a whole number from 0 to {2**bits - 1}, not {value!r}")
-    return operator.index(value)
+    with suppress(TypeError):
+        if 0 <= operator.index(value) < 2**bits:
+            return operator.index(value)
+    raise InvalidInputError(f"{field}: expected a whole number from 0 to {2**bits - 1}, not {value!r}")
 
 
 def edges(values: Iterable[Edge], field: str) -> list[pb.Edge]:
@@ -95,14 +97,19 @@ def seeds(values: Any) -> list[pb.Seed]:
     return [pb.Seed(vertex=vertex) for vertex in names(values, "seeds")]
 
 
+def _is_iterable(values: Any) -> TypeGuard[Iterable[Any]]:
+    """A NumPy array of no dimensions only claims to be."""
+    return isinstance(values, Iterable) and getattr(values, "ndim", 1) != 0
+
+
 def _iterable(values: Any, field: str) -> Iterable[Any]:
-    if not isinstance(values, Iterable):
+    if not _is_iterable(values):
         raise InvalidInputError(f"{field}: expected a list, not {type(values).__name__}")
     return values
 
 
 def _parts(value: Any, lengths: tuple[int, ...], shape: str) -> tuple[Any, ...]:
-    if type(value) is not tuple and (isinstance(value, _NOT_IN_ORDER) or not isinstance(value, Iterable)):
+    if type(value) is not tuple and (isinstance(value, _NOT_IN_ORDER) or not _is_iterable(value)):
         raise InvalidInputError(f": expected {shape}, not {type(value).__name__}")
     parts = tuple(value)
     if len(parts) not in lengths:

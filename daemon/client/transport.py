@@ -11,7 +11,7 @@ from typing import Any, Generic, Self, TypeVar
 import grpc
 
 from rankd.core import errors
-from rankd.daemon.addresses import grpc_target, parse_address
+from rankd.daemon.addresses import UnixAddress, grpc_target, parse_address
 from rankd.daemon.client.requests import number
 from rankd.daemon.statuses import REASON_TRAILER, REFUSALS, DeadlineExceededError
 from rankd.daemon.text import one_line
@@ -58,7 +58,15 @@ class Transport:
         credentials: grpc.ChannelCredentials | None,
     ) -> None:
         parsed = parse_address(address)
-        options = [*_OPTIONS, ("grpc.enable_http_proxy", int(not parsed.is_local))]
+        options: list[tuple[str, int | str]] = [
+            *_OPTIONS,
+            ("grpc.enable_http_proxy", int(not parsed.is_local)),
+        ]
+        if isinstance(parsed, UnixAddress):  # gRPC would look for the socket's path in a certificate.
+            options += [
+                ("grpc.default_authority", "localhost"),
+                ("grpc.ssl_target_name_override", "localhost"),
+            ]
         if credentials is None:
             self._channel = grpc.insecure_channel(grpc_target(parsed), options)
         else:

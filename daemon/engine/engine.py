@@ -192,7 +192,8 @@ class Engine:
         cancelled: Callable[[], bool],
     ) -> tuple[int, float, list[PersonalizedRecord]]:
         """The revision, the L1 error bound, and the records of `vertices` if any, or else of the best `k`."""
-        quota.check_k(self._limits, k)
+        if not vertices:
+            quota.check_k(self._limits, k)
         with _memory_as_limit():
             return insight.personalized(self._writer.still_graph(), seeds, k, vertices, tolerance, cancelled)
 

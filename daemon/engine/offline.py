@@ -9,7 +9,6 @@ from rankd.daemon.engine.recovery import graph_of_snapshot, load_graph
 from rankd.daemon.engine.warmup import warm_up
 from rankd.daemon.results import Status
 from rankd.storage.atomic import atomic_file
-from rankd.storage.folder import check_outside_store
 from rankd.storage.snapshot import PIECE_BYTES, write_snapshot
 from rankd.storage.store import Store
 
@@ -26,7 +25,6 @@ def verify_store(folder: Path) -> Status:
 
 def snapshot_store(folder: Path, path: Path) -> int:
     """Returns the revision that the snapshot holds."""
-    check_outside_store(Path(path), Path(folder))
     with closing(Store(Path(folder), create=False)) as store, atomic_file(path) as file:
         warm_up()
         graph = load_graph(store, None)

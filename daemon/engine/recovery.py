@@ -20,6 +20,11 @@ def requested_settings(requested: Mapping[str, float | bool]) -> Settings:
 
 def open_graph(store: Store, requested: Mapping[str, float | bool], threads: int | None) -> NamedGraph:
     """The store's graph. A new store takes the `requested` settings, and an old one must agree with them."""
+    if store.is_lost:
+        raise DamagedDataError(
+            f"the store in {store.folder} has lost its data file: restore a snapshot into it with "
+            "`rankd restore FILE --data DIR`, or remove the folder to start afresh"
+        )
     if not store.exists:
         graph = NamedGraph.solve(Unranked.empty(), requested_settings(requested), threads)
         store.replace(graph.contents(), "create")

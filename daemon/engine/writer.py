@@ -68,6 +68,7 @@ class Writer:
                 log.warning("%s", error)
             finally:
                 self.store.close()
+        self.store.check_in_place()  # Or this would pass for a clean stop.
 
     @contextmanager
     def still_graph(self) -> Iterator[NamedGraph]:

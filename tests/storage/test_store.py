@@ -85,12 +85,15 @@ def test_the_file_stops_growing_when_blocks_keep_changing_size(tmp_path):
     assert sizes[-1] <= 1.1 * sizes[2]
 
 
-def test_a_data_file_that_went_missing_is_not_made_anew(tmp_path):
+@pytest.mark.parametrize("commits", [0, 1])
+def test_a_data_file_that_went_missing_is_not_made_anew(tmp_path, commits):
     with closing(Store(tmp_path)) as opened:
         opened.replace(contents_of(1, degree=1), "create")
-        (tmp_path / "data.mdb").unlink()
-        with pytest.raises(StorageError, match="No such file"):
+        for _ in range(commits):
             opened.append(Record(1, 1, b""))
+        (tmp_path / "data.mdb").unlink()
+        with pytest.raises(StorageError, match="removed or replaced"):
+            opened.append(Record(2, 2, b""))
         assert not opened.exists
 
 

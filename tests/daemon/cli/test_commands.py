@@ -6,6 +6,7 @@ import pty
 import re
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -289,3 +290,30 @@ def test_client_commands_import_no_numba(address, tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_no_output_is_written_over_the_files_of_a_store(tmp_path, command):
+    with LocalDaemon(tmp_path) as daemon, daemon.client() as client:
+        for name in "data.mdb", "rankd.lock":
+            for arguments in ["snapshot"], ["export", "--format", "tsv", "--output"]:
+                outcome = command(*arguments, tmp_path / name, "--address", daemon.address)
+                assert outcome.code == 1
+                assert "store's own files" in outcome.err
+        assert client.add_edges([("a", "b")]).revision == 1
+
+
+def test_a_snapshot_is_not_saved_under_the_name_of_standard_output(rankd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "/dev/stdout" in rankd("snapshot", "-").err
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_terminated_snapshot_leaves_no_partial_file(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"127.0.0.1:{silent.getsockname()[1]}"
+        arguments = [*RANKD, "snapshot", tmp_path / "graph.rankd", "--address", address]
+        with subprocess.Popen(arguments, env=environment()) as process, silent.accept()[0]:
+            assert len(list(tmp_path.iterdir())) == 1
+            process.terminate()
+            assert process.wait(PATIENCE) == 128 + signal.SIGTERM
+    assert not list(tmp_path.iterdir())

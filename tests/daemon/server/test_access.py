@@ -85,6 +85,15 @@ def test_tls_keeps_out_plain_clients_and_clients_check_the_certificate(tmp_path,
             assert client.add_edges([("a", "b")]).edges_added == 1
 
 
+def test_on_a_unix_socket_the_certificate_is_checked_for_localhost(tmp_path, authority, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with LocalDaemon("store", "unix:tls.sock", access=Access(**authority.issue("server"))) as daemon:
+        with daemon.client(tls=True) as client, pytest.raises(UnavailableError, match="not trusted"):
+            client.status()
+        with daemon.client(tls_ca=authority.certificate) as client:
+            assert client.add_edges([("a", "b")]).edges_added == 1
+
+
 def test_mutual_tls_admits_only_certificates_of_its_authority(tmp_path, authority):
     access = Access(**authority.issue("server"), tls_client_ca=authority.certificate)
     with LocalDaemon(tmp_path / "store", access=access) as daemon:

@@ -111,6 +111,12 @@ def test_a_full_queue_refuses_at_once_while_reads_go_on(tmp_path):
         assert client.status().edges == 1 + len(writes) - len(refused)
 
 
+def test_named_vertices_of_a_personalized_rank_need_no_k(tmp_path):
+    with limited(tmp_path, max_k=3) as (_, client):
+        client.add_edges([("a", "b")])
+        assert [record.vertex for record in client.personalized("a", vertices=["b"])] == ["b"]
+
+
 @pytest.mark.parametrize("limits", [{"max_k": 0}, {"max_message_bytes": 1000}, {"max_vertices": 2**32}])
 def test_a_limit_that_cannot_work_is_refused(limits):
     with pytest.raises(InvalidInputError, match=next(iter(limits))):

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from rankd.daemon.client import LimitExceededError, UnavailableError
+from rankd.daemon.client import LimitExceededError, StorageError, UnavailableError
 from tests.daemon.daemons import PATIENCE, DaemonProcess, environment, eventually
 from tests.daemon.examples import FIGURE, state_of
 
@@ -124,3 +124,38 @@ def test_the_commands_that_the_sample_suggests_work_as_printed(tmp_path):
     with DaemonProcess(tmp_path, "--sample") as daemon, daemon.client() as client:
         revision, ranks = state_of(client)
     assert (revision, ranks) == (before[0], pytest.approx(before[1], rel=2e-6))
+
+
+def test_a_data_file_that_is_swapped_under_the_daemon_stops_writes_until_a_recompute(tmp_path):
+    data, copy = tmp_path / "data.mdb", tmp_path / "copy"
+    with DaemonProcess(tmp_path) as daemon, daemon.client() as client:
+        client.add_edges([("a", "b")])
+        copy.write_bytes(data.read_bytes())
+        copy.replace(data)
+        with pytest.raises(StorageError, match="removed or replaced"):
+            client.add_edges([("b", "c")])
+        client.recompute()
+        client.add_edges([("b", "d")])
+        before = state_of(client)
+        assert daemon.stop() == 0
+    with DaemonProcess(tmp_path) as daemon, daemon.client() as client:
+        assert state_of(client) == before
+
+
+def test_a_store_without_its_data_file_is_no_clean_stop_and_no_new_store(tmp_path, command):
+    folder, backup = tmp_path / "store", tmp_path / "backup"
+    with DaemonProcess(folder) as daemon, daemon.client() as client:
+        client.add_edges([("a", "b")])
+        (folder / "data.mdb").unlink()
+        client.snapshot(backup)
+        assert daemon.stop() == 1
+        assert "removed or replaced" in daemon.log.splitlines()[-1]
+    assert "has lost its data file" in refused_start(folder)
+    assert command("restore", backup, "--data", folder).code == 0
+    assert "1 edge" in command("verify", "--data", folder).out
+
+
+def test_the_socket_may_lie_in_the_folder_of_a_new_store(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with DaemonProcess(".", listen="unix:rankd.sock") as daemon, daemon.client() as client:
+        assert client.add_edges([("a", "b")]).revision == 1
