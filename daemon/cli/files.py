@@ -25,7 +25,7 @@ from rankd.daemon.cli.options import (
     progress,
 )
 from rankd.daemon.cli.printing import print_write
-from rankd.storage.files.options import ReadOptions
+from rankd.storage.files.options import HIDDEN, ReadOptions
 
 if TYPE_CHECKING:
     from rankd.daemon.oneshot import Ranked
@@ -181,6 +181,15 @@ def _check_output(path: Path | None, inputs: list[str | None] | list[str]) -> No
         raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), str(path.parent))
     if path.is_file() and any(name and os.path.exists(name) and path.samefile(name) for name in inputs):
         raise InvalidInputError(f"{path}: is an input too, and would be overwritten")
+    place = path.parent.resolve() / path.name
+    for folder in (Path(name).resolve() for name in inputs if name and os.path.isdir(name)):
+        if place.is_relative_to(folder) and not any(
+            part.startswith(HIDDEN) for part in place.relative_to(folder).parts
+        ):
+            raise InvalidInputError(
+                f"{path}: is inside the input folder {folder}, so the next run would read it; "
+                "put it elsewhere, or start its name with _"
+            )
 
 
 def _read(files: list[str], options: ReadOptions) -> "Reading":

@@ -245,9 +245,11 @@ def _split_ragged(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, NDA
     body = from_names(Names(np.frombuffer(text, np.uint8), np.array([0, max(len(text) - 1, 0)])))
     lines = pc.split_pattern(body.cast(pa.string()), "\n").flatten()
     if syntax.attributes:
-        weighted = r"""\s\{(?:.*, )?['"]weight['"]: (?:np\.\w+\()?([^,})]*).*\}\s*$"""
-        lines = pc.replace_substring_regex(lines, weighted, r" \1")
-        lines = pc.replace_substring_regex(lines, r"\s\{.*\}\s*$", "")
+        # The dict always leaves one cell, so that a name that holds the separator makes its row too wide.
+        opening = r"(\s)\{" if syntax.separator == BLANKS else rf"(\x{ord(syntax.separator):02x}) *\{{"
+        weight = r"""(?:.*, )?['"]weight['"]: (?:np\.\w+\()?([^,})]*)"""
+        lines = pc.replace_substring_regex(lines, opening + weight + r".*\}\s*$", r"\1\2")
+        lines = pc.replace_substring_regex(lines, opening + r".*\}\s*$", r"\1NA")
     if syntax.separator == BLANKS:
         rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
     elif syntax.collapse:

@@ -1,44 +1,21 @@
-"""What a header's words mean, and which columns hold the edges."""
+"""Which columns hold the edges."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rankd.core.errors import InvalidInputError
+from rankd.storage.files.headings import (
+    VERTEX_WORDS,
+    Pair,
+    all_pairs,
+    first_of,
+    is_known,
+    is_weight,
+    unpaired_ends,
+    word,
+)
 from rankd.storage.files.options import ReadOptions
 from rankd.storage.files.streams import shown
-
-SOURCE_WORDS = ("source", "src", "from", "origin")
-TARGET_WORDS = ("target", "dst", "to", "destination", "dest", "tgt", "trg")
-# These name columns too, but are as likely to name vertices.
-_LOOSE_PAIRS = (
-    ("source", "sink"),
-    ("start", "end"),
-    ("parent", "child"),
-    ("follower", "followee"),
-    ("follower", "followed"),
-    ("follower", "following"),
-    ("citing", "cited"),
-    ("sender", "receiver"),
-    ("sender", "recipient"),
-    ("caller", "callee"),
-    ("subject", "object"),
-)
-_NUMBERED = re.compile("(node|vertex|id|user|name|page|protein|gene|item|column|col)(id)?(1|a)(id)?")
-_WEIGHT_WORDS = {
-    "weight",
-    "weights",
-    "w",
-    "wt",
-    "wgt",
-    "edgeweight",
-    "linkweight",
-    "vertexweight",
-    "nodeweight",
-}
-_VERTEX_WORDS = ("vertex", "node", "id", "vertexid", "nodeid", "name")
-_OTHER_WORDS = {"", "id", "index", "indexlevel0", "unnamed0", "edgeid", "key", "row", "type", "label"}
-_OTHER_WORDS |= {"time", "timestamp", "date", "datetime", "ts", "year", "value", "count", "score", "rating"}
 
 
 @dataclass(frozen=True)
@@ -49,50 +26,6 @@ class Columns:
     target: int
     weight: int | None = None
     direction: int | None = None  # Gephi's Type column.
-
-
-def word(cell: str) -> str:
-    return re.sub(r"[\W_]+", "", cell.casefold())
-
-
-def is_weight(cell: str) -> bool:
-    return word(re.sub(r":(float|double|int|long)$|\s*[(\[].*[)\]]$", "", cell)) in _WEIGHT_WORDS
-
-
-def is_vertex(cell: str) -> bool:
-    return word(cell) in _VERTEX_WORDS
-
-
-def is_known(cell: str) -> bool:
-    """Whether this heads a column that holds no end of an edge."""
-    return is_weight(cell) or word(cell) in _OTHER_WORDS
-
-
-def plain_pair(header: Sequence[str]) -> tuple[int, int] | None:
-    """The columns headed just `source` and `target`, or the like."""
-    words = [word(cell) for cell in header]
-    source, target = _first(words, SOURCE_WORDS), _first(words, TARGET_WORDS)
-    return None if source is None or target is None else (source, target)
-
-
-def any_pair(header: Sequence[str]) -> tuple[int, int] | None:
-    """Also `FromNodeId` with `ToNodeId`, `citing` with `cited`, `node1` with `node2`."""
-    if pair := plain_pair(header):
-        return pair
-    words = [word(cell) for cell in header]
-    pairs = [(source, target) for source in SOURCE_WORDS for target in TARGET_WORDS] + list(_LOOSE_PAIRS)
-    for i, text in enumerate(words):
-        partners = [target + text.removeprefix(source) for source, target in pairs if text.startswith(source)]
-        partners += [text.removesuffix(source) + target for source, target in pairs if text.endswith(source)]
-        if match := _NUMBERED.fullmatch(text):
-            partners.append(text[: match.start(3)] + {"1": "2", "a": "b"}[match[3]] + text[match.end(3) :])
-        if (j := _first(words, partners)) is not None:
-            return i, j
-    return None
-
-
-def _first(words: list[str], wanted: Sequence[str]) -> int | None:
-    return next((words.index(text) for text in wanted if text in words), None)
 
 
 def choose_columns(header: Sequence[str], options: ReadOptions, default: Sequence[int] = ()) -> Columns:
@@ -108,14 +41,19 @@ def choose_columns(header: Sequence[str], options: ReadOptions, default: Sequenc
         headed = [j for j, cell in enumerate(header) if is_weight(cell) and j not in (source, target)]
         weight = max(headed, key=lambda j: len(words[j]) > 2, default=None) if len(header) > 2 else None
 
-    pair = any_pair(header) or (_first(words, SOURCE_WORDS), _first(words, TARGET_WORDS))
+    pairs = list(all_pairs(header))
+    details = {j for pair in pairs if pair.is_detail for j in (pair.source, pair.target)}
+    if sum(j not in details and not is_known(cell) for j, cell in enumerate(header)) < 2:
+        details = set()  # Nothing else could be the ends.
+    pairs = [pair for pair in pairs if pair.source not in details]
+    pair = _likeliest(pairs, header, {source, target} - {None}) or unpaired_ends(header)
     if source is None and pair[0] not in (target, weight):
         source = pair[0]
     if target is None and pair[1] not in (source, weight):
         target = pair[1]
     free = [j for j in default or range(len(header)) if j not in (source, target, weight)]
     if header:
-        unknown = [j for j in free if not is_known(header[j])]
+        unknown = [j for j in free if not is_known(header[j]) and j not in details]
         if len(unknown) < (source, target).count(None):
             unknown = [j for j in free if words[j] and not is_weight(header[j])]
         free = sorted(free, key=lambda j: (j not in pair, j not in unknown))
@@ -127,8 +65,22 @@ def choose_columns(header: Sequence[str], options: ReadOptions, default: Sequenc
     target = free.pop(0) if target is None else target
     if len({source, target, weight}) < 3:
         raise InvalidInputError("--source, --target and --weight must name different columns")
-    direction = _first(words, ["type"]) if options.undirected is None else None
+    direction = first_of(words, ["type"]) if options.undirected is None else None
     return Columns(source, target, weight, None if direction in (source, target, weight) else direction)
+
+
+def _likeliest(pairs: list[Pair], header: Sequence[str], flagged: set[int | None]) -> tuple[int, int] | None:
+    """Of the header's pairs, the one that holds the ends. Two that are as likely are refused."""
+    pairs = [pair for pair in pairs if flagged & {pair.source, pair.target}] or pairs
+    if not pairs or len(flagged) == 2:
+        return None
+    best = min(pairs, key=lambda pair: (pair.doubt, bool(pair.stem)))
+    for rival in pairs:
+        alike = rival.words == best.words and (not best.stem or rival.subject == best.subject)
+        if rival.doubt == best.doubt and not alike:
+            one, other = (f"{shown(header[p.source])} -> {shown(header[p.target])}" for p in (best, rival))
+            raise InvalidInputError(f"the edges may be {one} or {other}; choose with --source and --target")
+    return best.source, best.target
 
 
 def vertex_columns(header: Sequence[str]) -> Columns:
@@ -136,7 +88,7 @@ def vertex_columns(header: Sequence[str]) -> Columns:
     if not header:
         return Columns(0, 0, 1)
     weight = next((j for j, cell in enumerate(header) if is_weight(cell)), None)
-    vertex = _first([word(cell) for cell in header], _VERTEX_WORDS)
+    vertex = first_of([word(cell) for cell in header], VERTEX_WORDS)
     free = [j for j, cell in enumerate(header) if j not in (vertex, weight) and word(cell)]
     if len(free) < (vertex, weight).count(None) or (len(free) > (vertex, weight).count(None) > 0):
         raise InvalidInputError(

@@ -3,18 +3,15 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from rankd.core.errors import InvalidInputError
 from rankd.storage.files.buffers import from_strings
 from rankd.storage.files.cells import MARKS, Syntax, comment_line
-from rankd.storage.files.columns import (
-    Columns,
-    choose_columns,
-    describe,
-    plain_pair,
-    vertex_columns,
-)
-from rankd.storage.files.header import Row, Top, find_top, is_integer
+from rankd.storage.files.columns import Columns, choose_columns, describe, vertex_columns
+from rankd.storage.files.header import Row, Top, find_top, is_integer, is_number
+from rankd.storage.files.headings import plain_pair
+from rankd.storage.files.lookalikes import refuse_adjacency, refuse_foreign
 from rankd.storage.files.options import BLANKS, SEPARATORS, Decimal, ReadOptions
 from rankd.storage.files.separator import SAMPLE_LINES, choose_syntax
 from rankd.storage.files.streams import RowError, shown
@@ -24,16 +21,18 @@ SAMPLE_BYTES = 1 << 20  # The sample of lines is taken from at least this much o
 URL_ENCODED = "^%([0-9A-F]{2}|[0-9a-f]{2}%|[0-9][a-f])"
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)[\s,;]*$")
-_FOREIGN = {
-    "JSON": r"""[\[{]\s*$|\[\s*[\[{]|\{\s*"[^"]*"\s*:""",
-    "XML or HTML": r"<(\?xml|!doctype|html|graphml|gexf)",
-    "Pajek": r"\*(vertices|network)\s",
-    "GML": r'graph\s*\[?$|creator "',
-    "Graphviz": r"(strict\s+)?(di)?graph\b[^,;]*\{",
-    "DIMACS": r"p (sp|edge|max|col) \d+ \d+$",
-    "a Git LFS pointer": r"version https://git-lfs",
-}
-_ARROWS = {"->", "-->", "=>", "\u2192"}
+_FORWARD = ("->", "-->", "=>", ">", "\u2192")
+_BACKWARD = ("<-", "<--", "<=", "<", "\u2190")
+_BOTH_WAYS = ("--", "---", "-", "<->", "<-->", "<=>", "\u2194")
+_WHOLE_FLOAT = re.compile(r"(\d+)\.0+|\d\.\d+e\+\d+")
+_MAX_STRAY_ROWS = 2  # Among integers, so few rows of words are more likely a footer than edges.
+
+
+class Arrows(NamedTuple):
+    """The column between the ends in rows such as `a -> b`, and the marks that mean what its first does."""
+
+    column: int
+    marks: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,8 @@ class Dialect:
     skip: int = 0  # The lines above the first row.
     header: tuple[str, ...] = ()
     integers: bool = False  # The sample's names are all integers.
+    mostly_integers: bool = False  # Or nearly all, so that a row of words is worth a note.
+    arrows: Arrows | None = None
     integer_width: int | None = None  # Each row of the sample is so many integers, and none is a weight.
     marked_names: str = ""  # Those of `MARKS` that names start with.
     undirected: bool = False
@@ -65,25 +66,30 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
     blank = next((i for i, line in enumerate(lines) if line.strip()), len(lines))
     konect = _KONECT.match(lines[blank]) if blank < len(lines) else None
     if separator is None:
-        _refuse_foreign(lines)
+        refuse_foreign(lines)
 
     syntax, rows = choose_syntax(lines, skipped + 1, separator, options)
-    comment = re.compile(comment_line(syntax).decode())
-    comments = {skipped + 1 + i: line for i, line in enumerate(lines) if comment.match(line + "\n")}
-    top = find_top(rows, comments, syntax, options, vertex_list)
+    top = find_top(rows, dict(enumerate(lines, skipped + 1)), syntax, options, vertex_list)
     body = [row for row in top.body if not row.marked] or top.body
-    columns = vertex_columns(top.header) if vertex_list else _edge_columns(top, body, options)
+    if not (vertex_list or konect or syntax.attributes):
+        refuse_adjacency(top.header, body, lines, options)
+    columns, arrows = (vertex_columns(top.header), None) if vertex_list else _edge_columns(top, body, options)
 
     undirected = bool(options.undirected)
+    if arrows and options.undirected is None:
+        undirected = arrows.marks == _BOTH_WAYS
     if konect and not vertex_list:
         columns, undirected = _apply_konect(konect, columns, body, options)
     if syntax.attributes and columns.weight is None and not options.unweighted:
         columns = replace(columns, weight=2)
-    width = _width(top, body, columns, options, loose=bool(konect) or syntax.attributes)
+    width = 3 if syntax.attributes else _width(top, body, columns, options, loose=bool(konect))
     if syntax.separator == "\t" and width == 2 and not vertex_list:
         syntax = replace(syntax, collapse=True)
 
     names = [row.cell(j) for row in body for j in (columns.source, columns.target)]
+    strays = sum(
+        not (is_integer(row.cell(columns.source)) and is_integer(row.cell(columns.target))) for row in body
+    )
     dialect = Dialect(
         syntax,
         columns,
@@ -91,6 +97,8 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
         skip=max(top.skip, skipped + blank),
         header=tuple(top.header),
         integers=bool(names) and all(map(is_integer, names)),
+        mostly_integers=strays <= _MAX_STRAY_ROWS and strays * 2 < len(body),
+        arrows=arrows,
         integer_width=_integer_width(body, columns, width),
         marked_names=_marked_names(top.body, columns, width),
         undirected=undirected,
@@ -136,7 +144,15 @@ def _notes(dialect: Dialect, rows: list[Row], options: ReadOptions) -> list[str]
         if directions.isdisjoint({"directed", "undirected", "mutual"}):
             columns = replace(columns, direction=None)
     notes += describe(columns, dialect.header, max((len(row.cells) for row in edges), default=0), options)
+    if _has_whole_floats({row.cell(j) for row in edges for j in (columns.source, columns.target)}):
+        notes.append("names like '2.0' stay text, and are not the vertex '2'")
     return notes + ["decimal commas"] * (dialect.notation.decimal == Decimal.comma)
+
+
+def _has_whole_floats(names: set[str]) -> bool:
+    """Whether ids seem to have passed through floats, as in a pandas column with a missing value."""
+    floats = [match for name in names if (match := _WHOLE_FLOAT.fullmatch(name))]
+    return bool(floats) and (all(map(is_number, names)) or any(match[1] in names for match in floats))
 
 
 def _sample_lines(head: bytes, skip: int, options: ReadOptions) -> list[str]:
@@ -150,35 +166,20 @@ def _sample_lines(head: bytes, skip: int, options: ReadOptions) -> list[str]:
     return lines[skip:]
 
 
-def _refuse_foreign(lines: list[str]) -> None:
-    first = next(
-        (line.strip() for line in lines if line.strip() and not re.match(r"[#%]|//|c( |$)", line)), ""
-    )
-    for name, pattern in _FOREIGN.items():
-        if re.match(pattern, first, re.IGNORECASE):
-            raise InvalidInputError(
-                f"looks like {name}, not a list of edges; convert it, or give --separator to read it as one"
-            )
-
-
-def _edge_columns(top: Top, body: list[Row], options: ReadOptions) -> Columns:
+def _edge_columns(top: Top, body: list[Row], options: ReadOptions) -> tuple[Columns, Arrows | None]:
     if top.header:
-        return choose_columns(top.header, options)
+        return choose_columns(top.header, options), None
     order = list(range(max([2, *(len(row.cells) for row in body)])))
     while len(order) > 2 and not any(row.cell(order[0]) for row in body):  # A sheet's empty margin.
         del order[0]
-    if len(order) > 2 and all(row.cell(order[1]) in _ARROWS for row in body):
-        del order[1]
-    matrix = len(body) == len(order) > 2 and all(len(row.cells) == len(body) for row in body)
-    if (
-        matrix
-        and options.source is None
-        and all(re.fullmatch(r"[01](\.0*)?", c) for r in body for c in r.cells)
-    ):
-        raise InvalidInputError(
-            "looks like an adjacency matrix; if it lists edges, give --source 1 --target 2"
-        )
-    return choose_columns((), options, order)
+    arrows = None
+    if len(order) > 2 and all(row.cell(order[1]) in _FORWARD + _BACKWARD + _BOTH_WAYS for row in body):
+        j = order.pop(1)
+        if options.source is None and options.target is None:
+            arrows = Arrows(j, next(m for m in (_FORWARD, _BACKWARD, _BOTH_WAYS) if body[0].cell(j) in m))
+            if arrows.marks == _BACKWARD:
+                order[:2] = order[1], order[0]
+    return choose_columns((), options, order), arrows
 
 
 def _apply_konect(

@@ -14,8 +14,10 @@ import pyarrow as pa
 from rankd.core.errors import InvalidInputError
 from rankd.storage.files.columns import describe
 from rankd.storage.files.dialect import SAMPLE_BYTES, Dialect, detect
+from rankd.storage.files.lookalikes import not_edges
 from rankd.storage.files.matrix_market import dense_edges, is_matrix_market, matrix_dialect
 from rankd.storage.files.options import ReadOptions
+from rankd.storage.files.outer_columns import refuse_lost_columns
 from rankd.storage.files.rows import text_edges
 from rankd.storage.files.streams import (
     Block,
@@ -26,7 +28,7 @@ from rankd.storage.files.streams import (
     marked_encoding,
     open_bytes,
 )
-from rankd.storage.files.tables import is_parquet, open_parquet, parquet_edges, table_columns
+from rankd.storage.files.tables import Parquet, is_parquet, parquet_edges, table_columns
 from rankd.storage.files.values import EdgeBlock, Tally
 
 
@@ -72,11 +74,13 @@ def read_piece(
         if opened.compression:
             report.notes.append(opened.compression)
         if is_parquet(opened.head):
-            file = open_parquet(piece.path, opened)
-            header = file.schema_arrow.names
+            parquet = Parquet(piece.path, opened)
+            if not vertex_list and options.source is None and options.target is None and parquet.is_matrix():
+                raise not_edges("an adjacency matrix")
+            header = parquet.header
             columns = table_columns(header, options, vertex_list)
             report.notes += ["Parquet", *describe(columns, header, len(header), options)]
-            yield from parquet_edges(file, columns, options, report.tally, piece.span)
+            yield from parquet_edges(parquet, columns, options, report.tally, piece.span)
             return
         if piece.span is None or piece.dialect is None:
             text = Text(opened.stream, _encoding(opened, options))
@@ -88,6 +92,8 @@ def read_piece(
                 replace(piece.dialect, skip=0) if piece.span.start else piece.dialect,
                 iter(text),
             )
+        if not vertex_list and dialect.vertices is None:
+            refuse_lost_columns(piece.path, dialect, options)
         report.notes += dialect.notes
         report.vertices, report.rows = dialect.vertices or 0, dialect.rows
         if dialect.vertices is not None and dialect.rows is None:
@@ -104,7 +110,7 @@ def plan_pieces(path: str, options: ReadOptions, piece_bytes: int) -> list[Piece
         if opened.compression or size <= piece_bytes:
             return [Piece(path)]
         if is_parquet(opened.head):
-            groups = open_parquet(path, opened).num_row_groups
+            groups = Parquet(path, opened).file.num_row_groups
             step = max(1, groups * piece_bytes // size)
             return [Piece(path, range(i, min(i + step, groups))) for i in range(0, groups or 1, step)]
         encoding = _encoding(opened, options)

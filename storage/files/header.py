@@ -3,15 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from rankd.storage.files.cells import MARKS, Syntax, split
-from rankd.storage.files.columns import any_pair, is_known, is_vertex, is_weight, plain_pair, word
+from rankd.storage.files.cells import MARKS, Syntax, comment_line, split
+from rankd.storage.files.headings import any_pair, is_known, is_vertex, is_weight, plain_pair, word
 from rankd.storage.files.options import BLANKS, ReadOptions
 from rankd.storage.files.streams import Block, shown
 
 _MAX_TITLE_ROWS = 20
 _MAX_EDGELIKE_TITLE_ROWS = 4  # More rows than this that could be edges, are edges.
+_MAX_HEADER_COMMENTS = 100  # How far above the rows a header is looked for.
+_RULE = re.compile(r"[-=+:| ]*(--|==|:-|-:)[-=+:| ]*")
 _LABEL = re.compile(r"(?!NA$|NULL$|null$)[:_]*[^\W\d][\w ()\[\]%?.:-]*")
 
 
@@ -46,9 +49,26 @@ def usual_width(rows: Sequence[Row]) -> int:
 
 
 def find_top(
-    rows: list[Row], comments: dict[int, str], syntax: Syntax, options: ReadOptions, vertex_list: bool
+    rows: list[Row], lines: dict[int, str], syntax: Syntax, options: ReadOptions, vertex_list: bool
 ) -> Top:
-    """`rows` and `comments`, by line number, are the file's first."""
+    """`rows` and `lines`, by their numbers, are the file's first."""
+    rules = [i for i, row in enumerate(rows[:_MAX_TITLE_ROWS]) if _RULE.fullmatch(" ".join(row.cells))]
+    if rules and options.header is not False:
+        rest = [row for i, row in enumerate(rows) if i not in rules]
+        dashes = re.findall("[-=]+", " ".join(rows[rules[0]].cells))
+        underlined = rules[0] == 1 and len(list(filter(None, rows[0].cells))) == len(dashes) > 1
+        top = _unruled_top(
+            rest, lines, syntax, replace(options, header=True) if underlined else options, vertex_list
+        )
+        if above := [rows[i].line for i in rules if not top.body or rows[i].line < top.body[0].line]:
+            notes = [*top.notes, f"rule on line {above[-1]} skipped"]
+            return top._replace(skip=max(top.skip, above[-1]), notes=notes)
+    return _unruled_top(rows, lines, syntax, options, vertex_list)
+
+
+def _unruled_top(
+    rows: list[Row], lines: dict[int, str], syntax: Syntax, options: ReadOptions, vertex_list: bool
+) -> Top:
     start, headed = 0, False
     if (
         options.header is not False
@@ -72,18 +92,20 @@ def find_top(
     if headed:
         header = rows[start].cells
         notes.append(f"header on line {rows[start].line}")
-        header = ["", *header] if _has_row_names(header, body, syntax) else header
+        if _has_row_names(header, body, syntax) or _written_with_index(rows[start], body, lines):
+            header = ["", *header]
         return Top(header, body, rows[start].line, notes)
 
     skip = rows[start - 1].line if start else 0
     if body:
-        while body[0].line - 1 > skip and (skip + 1 in comments or not rows[:start]):
+        comment = re.compile(comment_line(syntax).decode())
+        comments = [at for at, line in lines.items() if at < body[0].line and comment.match(line + "\n")]
+        commented = set(comments)
+        while body[0].line - 1 > skip and (skip + 1 in commented or not rows[:start]):
             skip += 1
-        above = [line for line in comments if line < body[0].line]
-        if above and options.header is not False:
-            header = _commented_header(comments[max(above)], body, syntax, vertex_list)
-            if header:
-                return Top(header, body, skip, [*notes, f"header in the comment on line {max(above)}"])
+        for at in reversed(comments[-_MAX_HEADER_COMMENTS:] if options.header is not False else []):
+            if header := _commented_header(lines[at], body, syntax, vertex_list):
+                return Top(header, body, skip, [*notes, f"header in the comment on line {at}"])
     return Top([], body, skip, notes)
 
 
@@ -207,6 +229,17 @@ def _has_row_names(header: list[str], body: list[Row], syntax: Syntax) -> bool:
     # A path of integers is numbered just so, and then the extra column may be the last.
     textual = wider and any(not is_number(row.cells[1]) for row in body)
     return numbered and wider and textual and syntax.separator in (BLANKS, "\t")
+
+
+def _written_with_index(header: Row, body: list[Row], lines: dict[int, str]) -> bool:
+    """Whether R or pandas put a column of row names first: R quotes them, and pandas indents the header."""
+    if max((len(row.cells) for row in body), default=0) != len(header.cells) + 1:
+        return False
+    heading, starts = lines[header.line][:1], {lines[row.line][:1] for row in body}
+    if heading == '"':
+        distinct = len({row.cells[0] for row in body}) == len(body)
+        return starts == {'"'} and distinct and all(len(row.cells) > len(header.cells) for row in body)
+    return heading == " " and " " not in starts and usual_width(body) > len(header.cells)
 
 
 def _is_numeric(row: Row) -> bool:

@@ -7,6 +7,7 @@ from enum import StrEnum
 from rankd.core.errors import InvalidInputError
 
 BLANKS = " "  # As a separator: any run of spaces and tabs.
+HIDDEN = (".", "_")  # In a folder, a name that starts so is not read.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": BLANKS}
 _SPELLINGS = {**SEPARATORS, "\\t": "\t", "whitespace": BLANKS}
 

@@ -1,7 +1,8 @@
 """The one reader behind `rankd import`, `rankd rank` and `rankd inspect`. Imports no Numba.
 
 A text file passes through `streams` (bytes to lines), `cells` (lines to cells), `rows` and `values` (cells to
-edges) and `numbering` (names to ids), a block at a time. `dialect`, `header` and `columns` judge its start.
+edges) and `numbering` (names to ids), a block at a time. `dialect` judges its start, with the help of
+`separator`, `header`, `columns` and `lookalikes`.
 """
 
 from collections import Counter
@@ -15,7 +16,8 @@ from rankd.core.errors import InvalidInputError
 from rankd.storage.files.edge_file import Piece, Report, read_piece
 from rankd.storage.files.numbering import TableBuilder
 from rankd.storage.files.options import Duplicates, ReadOptions
-from rankd.storage.files.streams import STDIN, UTF8, expand, label
+from rankd.storage.files.rows import STRAY_EXAMPLE
+from rankd.storage.files.streams import STDIN, UTF8, expand, label, shown
 from rankd.storage.files.values import EdgeBlock, Tally
 
 __all__ = ["ReadOptions", "Reading", "read_edges"]
@@ -67,7 +69,11 @@ def read_vertex_weights(options: ReadOptions, reports: list[Report]) -> Iterator
     shared = ReadOptions(
         encoding=options.encoding, comments=options.comments, quotes=options.quotes, decimal=options.decimal
     )
-    for path in expand([options.vertex_weights] if options.vertex_weights else []):
+    if not options.vertex_weights:
+        return
+    if not (paths := expand([options.vertex_weights])):
+        raise InvalidInputError(f"--vertex-weights: {options.vertex_weights} holds no files")
+    for path in paths:
         reports.append(report := Report(path))
         yield from read_piece(Piece(path), shared, report, vertex_list=True)
 
@@ -118,6 +124,9 @@ def _notes(report: Report) -> list[str]:
         notes.append(f"{_count(report.tally['headers'], 'repeated header')} skipped")
     if report.tally["spanning"]:
         notes.append(f"{_count(report.tally['spanning'], 'quoted cell')} with line breaks")
+    if strays := report.tally["strays"]:
+        first = next(key.removeprefix(STRAY_EXAMPLE) for key in report.tally if key.startswith(STRAY_EXAMPLE))
+        notes.append(f"{_count(strays, 'row')} with text among integer names, such as {shown(first)}")
     return [str(note) for note in notes]
 
 

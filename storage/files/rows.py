@@ -9,9 +9,9 @@ import pyarrow as pa
 from rankd.core.arrays import Flags
 from rankd.storage.files.buffers import Array, among, first_bytes, matches, to_numpy
 from rankd.storage.files.cells import Cells, split, split_integers
-from rankd.storage.files.columns import SOURCE_WORDS, TARGET_WORDS, plain_pair
 from rankd.storage.files.dialect import URL_ENCODED, Dialect
 from rankd.storage.files.header import is_number
+from rankd.storage.files.headings import SOURCE_WORDS, TARGET_WORDS, plain_pair
 from rankd.storage.files.options import BLANKS, ReadOptions
 from rankd.storage.files.streams import Block, RowError, shown
 from rankd.storage.files.values import (
@@ -21,11 +21,13 @@ from rankd.storage.files.values import (
     checked_names,
     checked_weights,
     edge_block,
+    only_digits,
     refuse_first,
     undirected_rows,
 )
 
 IGNORE_WEIGHTS = "; --unweighted ignores the weights"
+STRAY_EXAMPLE = "stray: "  # In a tally, this and the text of a row that is not of integers like the others.
 
 
 def text_edges(
@@ -79,6 +81,10 @@ def _edges(cells: Cells, dialect: Dialect, options: ReadOptions, tally: Tally) -
     if not len(cells):
         return
     _check_shape(cells, dialect)
+    if dialect.arrows:
+        j, marks = dialect.arrows
+        fault = f"{{}} is unlike the first arrow; --source {j} --target {j + 2} reads all from left to right"
+        refuse_first(~among(cells.column(j), list(marks)), cells.lines, fault, cells.column(j))
     vertex_list = columns.source == columns.target
     sources, targets = _names(cells, dialect)
     if not (isinstance(sources, np.ndarray) and isinstance(targets, np.ndarray)):
@@ -90,6 +96,8 @@ def _edges(cells: Cells, dialect: Dialect, options: ReadOptions, tally: Tally) -
         for names in (sources, targets):
             if not isinstance(names, np.ndarray):
                 _check_text(names, cells, dialect, options)
+        if dialect.mostly_integers:
+            _count_strays((sources, targets), cells, dialect, tally)
     if dialect.vertices is not None:
         sources, targets = (_indices(names, cells, dialect.vertices) for names in (sources, targets))
 
@@ -149,14 +157,35 @@ def _check_shape(cells: Cells, dialect: Dialect) -> None:
         lacking = "a vertex and a weight" if vertex_list else "a source and a target"
         advice = "" if vertex_list or dialect.vertices else "; see --separator, and --skip for a title"
         raise RowError(cells.lines[i], f"{text} does not hold {lacking}{advice}")
-    advice = "; quote a name that holds the separator"
-    if dialect.vertices is not None:
-        advice = ""
-    elif not vertex_list:
-        third = "--weight 3, " if len(row) == 3 and is_number(row[2]) else ""
-        ends = f"--source {columns.source + 1} --target {columns.target + 1}"
-        advice += f", or give {third}--separator, --skip or {ends}"
+    advice = "" if dialect.vertices is not None else _advice_on_width(row, cells, dialect)
     raise RowError(cells.lines[i], f"{text} has {len(row)} columns, not {dialect.width}{advice}")
+
+
+def _advice_on_width(row: list[str], cells: Cells, dialect: Dialect) -> str:
+    columns, advice = dialect.columns, "; quote a name that holds the separator"
+    if dialect.syntax.attributes:
+        return f"{advice}, or write the file with another delimiter"
+    if columns.source == columns.target:
+        return advice
+    third = "--weight 3, " if len(row) == 3 and is_number(row[2]) else ""
+    ends = f"--source {columns.source + 1} --target {columns.target + 1}"
+    if dialect.header and np.all(cells.counts == len(dialect.header) + 1):
+        shifted = f"--source {columns.source + 2} --target {columns.target + 2}"
+        shifted += "" if columns.weight is None else f" --weight {columns.weight + 2}"
+        unheaded = f"if the last has no heading, {third}{ends}"
+        return f"{advice}. If the first column holds row names, give {shifted}; {unheaded}"
+    return f"{advice}, or give {third}--separator, --skip or {ends}"
+
+
+def _count_strays(ends: Iterable[NameColumn], cells: Cells, dialect: Dialect, tally: Tally) -> None:
+    """Words among integers may be names, but also a footer or a late header, so the summary shows them."""
+    strays = np.zeros(len(cells), bool)
+    for names in ends:
+        if not (isinstance(names, np.ndarray) or only_digits(names)):
+            strays |= ~matches(names, r"^-?\d+$")
+    if strays.any():
+        tally["strays"] += int(strays.sum())
+        tally[STRAY_EXAMPLE + dialect.syntax.separator.join(cells.row(int(np.argmax(strays))))] += 1
 
 
 def _repeated_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> Flags:
@@ -191,7 +220,7 @@ def _check_text(names: Array, cells: Cells, dialect: Dialect, options: ReadOptio
             "the quoted name {} seems to swallow other rows; --no-quotes reads quotes as part of the names"
         )
         refuse_first(swallowed, cells.lines, fault, names)
-    if dialect.integers and options.separator is None:
+    if dialect.integers and options.separator is None and not only_digits(names):
         joined = matches(names, r"^\d*[\s,;|][\s,;|\d.]*$")
         fault = "{} mixes separators; if it is one name, give --separator"
         refuse_first(joined, cells.lines, fault, names)

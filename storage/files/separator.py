@@ -2,16 +2,17 @@
 
 import re
 from dataclasses import replace
+from itertools import takewhile
 
 from rankd.storage.files.cells import MARKS, Syntax, split
-from rankd.storage.files.columns import any_pair
 from rankd.storage.files.header import Row, is_integer, is_number, usual_width
+from rankd.storage.files.headings import any_pair
 from rankd.storage.files.options import BLANKS, SEPARATORS, ReadOptions
 from rankd.storage.files.streams import Block
 
 SAMPLE_LINES = 300  # The guesses rest on so many of a file's first lines, comments aside.
 
-_ATTRIBUTES = re.compile(r"""\s\{(['"].*)?\}\s*$""")
+_ATTRIBUTES = re.compile(r"""([^\w\s'"]?)(\s*)\{(['"].*)?\}\s*$""")
 _JOINED = re.compile(r"[\t|]|[,;](?! )")  # In a name, a sign that the line was split at the wrong mark.
 
 
@@ -26,8 +27,9 @@ def choose_syntax(
 
     base = Syntax(BLANKS, options.quotes, options.comment_marks)
     data = [line for line in lines if line.strip() and line.lstrip()[0] not in MARKS]
-    if separator in (None, BLANKS) and data and all(map(_ATTRIBUTES.search, data)):
-        return replace(base, attributes=True), rows_by(replace(base, attributes=True))
+    if mark := _attribute_separator(data, separator):
+        syntax = replace(base, separator=mark, attributes=True)
+        return syntax, rows_by(syntax)
     present = [mark for mark in SEPARATORS.values() if mark == BLANKS or mark.encode() in block.text]
     splits = {
         mark: rows_by(replace(base, separator=mark)) for mark in ([separator] if separator else present)
@@ -37,6 +39,18 @@ def choose_syntax(
     if syntax.separator == "\t" and _aligned_by_tabs([row for row in rows if not row.marked]):
         return replace(syntax, collapse=True), rows_by(replace(syntax, collapse=True))
     return syntax, rows
+
+
+def _attribute_separator(lines: list[str], given: str | None) -> str | None:
+    """The mark before the dict, if every line ends in one, as NetworkX writes them."""
+    found = list(takewhile(bool, map(_ATTRIBUTES.search, lines)))
+    if not lines or len(found) < len(lines):
+        return None
+    before = [match[1] + match[2] for match in found if match]
+    for mark in [given] if given else SEPARATORS.values():
+        if all(text[-1:].isspace() if mark == BLANKS else text.rstrip(" ").endswith(mark) for text in before):
+            return mark
+    return None
 
 
 def _best_separator(splits: dict[str, list[Row]]) -> str:

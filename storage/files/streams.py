@@ -13,6 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from rankd.core.errors import InvalidInputError
+from rankd.storage.files.options import HIDDEN
 
 # Large enough that Python's share of the work vanishes, small enough that a block's copies stay cheap.
 BLOCK_BYTES = 8 << 20
@@ -81,7 +82,7 @@ def expand(paths: Sequence[str]) -> list[str]:
         if path == STDIN or not os.path.isdir(path):
             files.append(path)
             continue
-        names = [name for name in os.listdir(path) if not name.startswith((".", "_"))]
+        names = [name for name in os.listdir(path) if not name.startswith(HIDDEN)]
         names.sort(key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), name), name))
         files += expand([os.path.join(path, name) for name in names])
     return files

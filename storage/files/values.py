@@ -58,10 +58,14 @@ def refuse_first(faulty: Flags, lines: Offsets, fault: str, values: Array | None
         raise RowError(lines[i], fault if values is None else fault.replace("{}", shown(values[i].as_py())))
 
 
+def only_digits(names: Array) -> bool:
+    text = text_bytes(names)
+    return bool(len(text) and text.max() <= ord("9") and text.min() >= ord("0"))
+
+
 def as_integers(names: Array) -> NDArray[Any] | None:
     """The numbers that these strings spell, if each is just how its number prints: `7`, but not `007`."""
-    text = text_bytes(names)
-    if names.null_count or not len(text) or text.max() > ord("9") or text.min() < ord("0"):
+    if names.null_count or not only_digits(names):
         return None
     sizes = lengths(names)
     longest = sizes.max()

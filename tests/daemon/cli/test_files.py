@@ -178,3 +178,10 @@ def test_published_graphs_give_their_known_answers(command, shared, name, counts
     (top,) = rows(command("rank", shared / "graphs" / name, "--top", 1))
     assert top["vertex"] == best
     assert (float(top["rank"]), float(top["normalized"])) == pytest.approx((rank, rank / total), rel=1e-8)
+
+
+def test_an_output_that_the_next_run_would_read_is_refused(command, figure):
+    outcome = command("rank", figure.parent, "--output", figure.parent / "ranks.tsv")
+    assert outcome.code != 0
+    assert "inside the input folder" in outcome.err
+    assert command("rank", figure.parent, "--output", figure.parent / "_ranks.tsv").code == 0

@@ -22,6 +22,11 @@ FRAME = pd.DataFrame(COLUMNS)
         FRAME[["weight", "target", "source"]].astype({"source": "category", "target": str}),
         FRAME.convert_dtypes(dtype_backend="pyarrow"),
         FRAME.set_axis([0, 1, 2], axis=1),
+        FRAME.set_axis([0, 1, 2], axis=1).set_index(0),
+        FRAME.set_axis(["payer", "payee", "weight"], axis=1).set_index("payer"),
+        FRAME.assign(n=1, m=2).groupby(["source", "target"]).last(),
+        FRAME.set_index("source", drop=False),
+        pa.table(FRAME.set_axis(["payer", "payee", "weight"], axis=1).set_index("payer")),
         FRAME.to_numpy(),
         FRAME.to_numpy().astype(">f8"),
         FRAME.astype(object).to_numpy(),
@@ -50,6 +55,26 @@ def test_vertex_weights_may_name_new_vertices(weights):
     assert plain(to_edge_table(FRAME, vertex_weights=weights)).vertex_weights == {"1": 2, "x": 0}
 
 
+def test_a_column_is_any_integer_or_a_label_as_text():
+    assert plain(to_edge_table(FRAME, source=np.int64(1), target=np.int8(0))).edges == pairs(
+        "2 1 4, 30 2 2.5"
+    )
+    labelled = FRAME.set_axis([1, 2, 3], axis=1)
+    assert plain(to_edge_table(labelled, source="2", target="1")).edges == pairs("2 1, 30 2")
+
+
+@pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph])
+def test_a_view_of_the_edges_loads_like_its_graph(kind):
+    graph = kind([(1, 2, {"weight": 3}), (1, 2, {"weight": 4}), (2, 3)])
+    views = [graph.edges, graph.edges(data=True), graph.edges(data="weight")]
+    views += [graph.edges(keys=True, data=True)] if graph.is_multigraph() else []
+    views += [graph.in_edges] if graph.is_directed() else []
+    for view in views:
+        assert plain(to_edge_table(view)).edges == plain(to_edge_table(graph)).edges
+    bare = graph.edges([1, 2], keys=True) if graph.is_multigraph() else graph.edges([1, 2])
+    assert plain(to_edge_table(bare)).edges == plain(to_edge_table(graph, weight=None)).edges
+
+
 def test_a_sparse_matrix_keeps_its_isolated_vertices_and_adds_up_repeats():
     loaded = plain(to_edge_table(sp.coo_array(([1, 2, 0], ([0, 0, 1], [1, 1, 0])), shape=(3, 3))))
     assert (loaded.edges, loaded.names) == (pairs("0 1 3"), ["0", "1", "2"])
@@ -72,6 +97,14 @@ def test_nothing_loads_as_an_empty_table(edges):
         (FRAME, {"weight": "cost"}, "weight: 'cost' is not one of the columns"),
         (FRAME, {"duplicates": "max"}, "duplicates"),
         (FRAME, {"vertex_weights": {"a": -1}}, r"vertex_weights\[0\]"),
+        (FRAME, {"vertex_weights": 2}, "vertex_weights: must be a mapping"),
+        (FRAME.set_axis([1, 2, 3], axis=1), {"source": 1, "target": 2}, "may be a position.*source='1'"),
+        (pd.DataFrame(columns=["src", "dst", "from", "to"]), {}, "choose with source= and target="),
+        (nx.karate_club_graph(), {"weight": "wieght"}, "no edge has the attribute 'wieght'"),
+        (nx.to_pandas_adjacency(nx.cycle_graph(3)), {}, "adjacency matrix"),
+        (nx.to_pandas_adjacency(nx.cycle_graph("abcd")), {}, "adjacency matrix"),
+        (nx.to_pandas_adjacency(nx.karate_club_graph()), {"weight": None}, "adjacency matrix"),
+        (nx.to_numpy_array(nx.cycle_graph(3)), {}, "adjacency matrix"),
         ({"source": [1], "target": [1, 2]}, {}, "differ in length"),
         ({"a": ["b"], "b": ["c"]}, {}, "a dict needs"),
         ([("a", "\udcff")], {}, "not valid Unicode"),

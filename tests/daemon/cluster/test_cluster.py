@@ -105,6 +105,13 @@ def test_files_of_any_form_give_the_exact_ranks_with_the_last_weight_winning(
     assert "Round 2: residual" in outcome.err
 
 
+def test_the_folders_of_a_partitioned_table_are_columns(command, scheduler, tmp_path):
+    rows = list({(u, v): (u, v, w) for u, v, w in random_rows(str)}.values())
+    table = pa.table(dict(zip(("src", "dst", "weight"), zip(*rows, strict=True), strict=True)))
+    pq.write_to_dataset(table, tmp_path, ["weight"], row_group_size=50)
+    check(records(command("rank", tmp_path, "--scheduler", scheduler)), exact_ranks(rows))
+
+
 def test_one_compressed_file_is_shared_out_in_its_order(command, scheduler, tmp_path):
     rows = random_rows(str, rows=4000, vertices=40)
     (path := tmp_path / "e").write_bytes(pa.compress(write(path, rows).read_bytes(), "zstd", asbytes=True))

@@ -32,6 +32,12 @@ def test_a_matrix_that_scipy_wrote_comes_back_with_its_isolated_vertices(tmp_pat
     assert reading.names == ["1", "2", "3", "4"]
 
 
+def test_of_repeated_entries_the_last_wins_unless_they_are_summed(load):
+    content = REAL + "2 2 2\n1 2 1\n1 2 4\n"
+    assert load(content).edges == pairs("1 2 4")
+    assert load(content, duplicates="sum").edges == pairs("1 2 5")
+
+
 def test_a_matrix_may_be_saved_like_any_text(load):
     content = (REAL + "3 3 2\n01\t2  0,5\n\n% more\n2 3 0\n").replace("\n", "\r").encode("utf-16")
     assert load(gzip.compress(content)).edges == pairs("1 2 0.5")

@@ -21,6 +21,21 @@ from tests.storage.files.samples import pairs
         '"from" "to" "weight"\n"1" "a" "b" 2\n"2" "b" "c" 3\n',
         "#\tsource\ttarget\tweight\n1\ta\tb\t2\n2\tb\tc\t3\n",
         "# source target weight\na b 2 1254192988\nb c 3 1254192989\n",
+        '"from","to","weight"\n"9","a","b",2\n"4","b","c",3\n',
+        " source target weight\n0 a b 2\n1 b c 3\n",
+        "# target source weight\n#\nb a 2\nc b 3\n",
+        "# source target weight\n# generated 2024\na b 2\nb c 3\n",
+        "source,target,weight\n------,------,------\na,b,2\nb,c,3\n",
+        "payer  payee  weight\n-----  -----  ------\na      b      2\nb      c      3\n",
+        "| source | target | weight |\n|:--|---|--:|\n| a | b | 2 |\n| b | c | 3 |\n",
+        " source | target | weight\n--------+--------+-------\n a | b | 2\n b | c | 3\n",
+        "trip_id,start_time,end_time,from_station_id,to_station_id,weight\n1,8,9,a,b,2\n2,8,9,b,c,3\n",
+        "started_at,ended_at,payer,payee,weight\n8,9,a,b,2\n8,9,b,c,3\n",
+        "start,end,sender,receiver,weight\n8,9,a,b,2\n8,9,b,c,3\n",
+        "from_id,from_name,to_id,to_name,weight\na,A,b,B,2\nb,B,c,C,3\n",
+        "to_id,from_node,weight\nb,a,2\nc,b,3\n",
+        "source,origin,destination,weight\nweb,a,b,2\napp,b,c,3\n",
+        "from,to,source,target,weight\n8,9,a,b,2\n8,9,b,c,3\n",
         "from,to,Weight (kg)\na,b,2\nb,c,3\n",
         "# Crawl of May\n# target source weight\nb a 2\nc b 3\n",
         "#source\ttarget\tweight\na\tb\t2\nb\tc\t3\n",
@@ -43,6 +58,9 @@ def test_a_header_is_recognized_and_reported(load, content):
         ("user,film\nann,1\nbob,2\n", "ann 1, bob 2"),
         ("who,whom,when\nann,bob,1999\n", "ann bob"),
         ("node1,node2\nann,bob\n", "ann bob"),
+        ('"from" "to"\n"1" 5 6\n"2" 6 7\n', "5 6, 6 7"),
+        ("payer payee\n----- -----\nann bob\n", "ann bob"),
+        ("to_year,from_year\n2,1\n", "1 2"),
         ("cited,citing\nann,bob\n", "bob ann"),
         (",0,1\n0,a,b\n1,b,c\n", "a b, b c"),
     ],
@@ -117,3 +135,17 @@ def test_an_unknown_column_is_refused_with_the_known_ones(load):
 def test_another_header_among_the_edges_is_refused(load, content):
     with pytest.raises(InvalidInputError, match=r"line 3: .* looks like a header.*--no-header"):
         load(content)
+
+
+@pytest.mark.parametrize("header", ["source_id,target_id,from,to", "src_port,dst_port,src_ip,dst_ip"])
+def test_two_equally_likely_pairs_are_refused_until_a_flag_chooses(load, header):
+    with pytest.raises(InvalidInputError, match=r"may be .* or .*--source and --target"):
+        load(f"{header}\n1,2,3,4\n")
+    assert load(f"{header}\n1,2,3,4\n", source="3").edges == pairs("3 4")
+
+
+def test_rows_wider_than_the_header_are_refused_with_the_flags_for_row_names(load):
+    content = "from to weight\n1 5 6 2\n2 6 7 3\n"
+    with pytest.raises(InvalidInputError, match="row names, give --source 2 --target 3 --weight 4"):
+        load(content)
+    assert load(content, source="2", target="3", weight="4").edges == pairs("5 6 2, 6 7 3")

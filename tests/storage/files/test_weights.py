@@ -125,3 +125,9 @@ def test_a_bad_vertex_weight_is_refused_with_its_line(load, tmp_path, row):
     (tmp_path / "seeds").write_text(f"a 1\n{row}\n")
     with pytest.raises(InvalidInputError, match="seeds, line 2: "):
         load("a b\n", vertex_weights=str(tmp_path / "seeds"))
+
+
+def test_an_empty_folder_of_vertex_weights_is_refused(load, tmp_path):
+    (tmp_path / "none").mkdir()
+    with pytest.raises(InvalidInputError, match=r"--vertex-weights: .* holds no files"):
+        load("a b\n", vertex_weights=str(tmp_path / "none"))

@@ -1,0 +1,139 @@
+"""What a header's words mean."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+SOURCE_WORDS = ("source", "src", "from", "origin")
+TARGET_WORDS = ("target", "dst", "to", "destination", "dest", "tgt", "trg")
+# These name columns too, but are as likely to name vertices.
+_LOOSE_PAIRS = (
+    ("source", "sink"),
+    ("start", "end"),
+    ("parent", "child"),
+    ("follower", "followee"),
+    ("follower", "followed"),
+    ("follower", "following"),
+    ("citing", "cited"),
+    ("sender", "receiver"),
+    ("sender", "recipient"),
+    ("caller", "callee"),
+    ("subject", "object"),
+)
+_NUMBERED = re.compile("(node|vertex|id|user|name|page|protein|gene|item|column|col)(id)?(1|a)(id)?")
+_WEIGHT_WORDS = {
+    "weight",
+    "weights",
+    "w",
+    "wt",
+    "wgt",
+    "edgeweight",
+    "linkweight",
+    "vertexweight",
+    "nodeweight",
+}
+VERTEX_WORDS = ("vertex", "node", "id", "vertexid", "nodeid", "name")
+_OTHER_WORDS = {"", "id", "index", "indexlevel0", "unnamed0", "edgeid", "key", "row", "type", "label"}
+_OTHER_WORDS |= {"time", "timestamp", "date", "datetime", "ts", "year", "value", "count", "score", "rating"}
+_MATCHED_PAIRS = {("source", "target"), ("from", "to"), ("origin", "destination"), ("origin", "dest")}
+_MATCHED_PAIRS |= {("src", target) for target in ("dst", "dest", "tgt", "trg")}
+_NUMBERED_WORDS = ("1", "2")
+_WORD_PAIRS = [(source, target) for source in SOURCE_WORDS for target in TARGET_WORDS] + list(_LOOSE_PAIRS)
+# Beside `start` or `from`, these make a column that describes an edge rather than holds its end.
+_DETAIL = re.compile(
+    "(ed|s)?(at|on)|valid|effective|type|lat(itude)?|lng|lon(gitude)?"
+    "|(local|utc)?(date|time|datetime|timestamp|ts|dt|year|month|day|hour)(local|utc|ms)?"
+)
+
+
+class Pair(NamedTuple):
+    """Columns such as `from_city` and `to_city`, whose `words` are from and to, and whose `stem` is city."""
+
+    source: int
+    target: int
+    words: tuple[str, str]
+    stem: str
+
+    @property
+    def is_detail(self) -> bool:
+        return bool(_DETAIL.fullmatch(self.stem))
+
+    @property
+    def subject(self) -> str:
+        """The same for `from_city_id` as for `from_city_name`."""
+        return re.sub("(id|name|label)$", "", self.stem)
+
+    @property
+    def doubt(self) -> tuple[bool, ...]:
+        """Least for the pair that is likeliest to hold the ends."""
+        return (
+            (self.words, self.stem) != (("source", "target"), ""),
+            self.words == ("start", "end"),
+            self.words in (*_LOOSE_PAIRS, _NUMBERED_WORDS),
+            self.subject == self.stem != "",
+            self.words not in _MATCHED_PAIRS,
+        )
+
+
+def word(cell: str) -> str:
+    return re.sub(r"[\W_]+", "", cell.casefold())
+
+
+def is_weight(cell: str) -> bool:
+    return word(re.sub(r":(float|double|int|long)$|\s*[(\[].*[)\]]$", "", cell)) in _WEIGHT_WORDS
+
+
+def is_vertex(cell: str) -> bool:
+    return word(cell) in VERTEX_WORDS
+
+
+def is_known(cell: str) -> bool:
+    """Whether this heads a column that holds no end of an edge."""
+    return is_weight(cell) or word(cell) in _OTHER_WORDS
+
+
+def plain_pair(header: Sequence[str]) -> tuple[int, int] | None:
+    """The columns headed just `source` and `target`, or the like."""
+    words = [word(cell) for cell in header]
+    source, target = first_of(words, SOURCE_WORDS), first_of(words, TARGET_WORDS)
+    return None if source is None or target is None else (source, target)
+
+
+def any_pair(header: Sequence[str]) -> tuple[int, int] | None:
+    """Also `FromNodeId` with `ToNodeId`, `citing` with `cited`, `node1` with `node2`."""
+    if pair := plain_pair(header):
+        return pair
+    return next(((pair.source, pair.target) for pair in all_pairs(header)), None)
+
+
+def all_pairs(header: Sequence[str]) -> Iterator[Pair]:
+    words = [word(cell) for cell in header]
+    for i, text in enumerate(words):
+        for source, target in _WORD_PAIRS:
+            if text.startswith(source) and target + (stem := text.removeprefix(source)) in words:
+                yield Pair(i, words.index(target + stem), (source, target), stem)
+            elif text.endswith(source) and (stem := text.removesuffix(source)) + target in words:
+                yield Pair(i, words.index(stem + target), (source, target), stem)
+        if match := _NUMBERED.fullmatch(text):
+            partner = text[: match.start(3)] + {"1": "2", "a": "b"}[match[3]] + text[match.end(3) :]
+            if partner in words:
+                yield Pair(i, words.index(partner), _NUMBERED_WORDS, "")
+
+
+def unpaired_ends(header: Sequence[str]) -> tuple[int | None, int | None]:
+    """The ends where the headings have no stem in common, as in `to_id` and `from_node`."""
+    leading = []
+    for cell in header:
+        parts = re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", cell) or [""]
+        if len(header) <= 3 and parts[-1].lower() in SOURCE_WORDS + TARGET_WORDS:
+            parts.reverse()
+        leading.append("" if _DETAIL.fullmatch("".join(parts[1:]).lower()) else parts[0].lower())
+    words = [word(cell) for cell in header]
+    ends = first_of(words + leading, SOURCE_WORDS), first_of(words + leading, TARGET_WORDS)
+    if ends[0] is None or ends[1] is None:  # One such heading alone, like `source_file`, proves nothing.
+        return first_of(words, SOURCE_WORDS), first_of(words, TARGET_WORDS)
+    return ends[0] % len(header), ends[1] % len(header)
+
+
+def first_of(words: list[str], wanted: Sequence[str]) -> int | None:
+    return next((words.index(text) for text in wanted if text in words), None)
