@@ -19,6 +19,7 @@ from rankd.daemon.client.containers import (
     matrix_columns,
     named_columns,
     refuse_dense_matrix,
+    refuse_doubtful_index,
     vertex_name,
     viewed_graph,
 )
@@ -83,6 +84,8 @@ def to_edge_table(
         chosen = table_columns(header, options)
     except InvalidInputError as error:  # The reader names its flags.
         raise InvalidInputError(re.sub(r"--(source|target|weight)\b", r"\1=", str(error))) from None
+    if source is None:
+        refuse_doubtful_index(edges, header, chosen)
     builder = TableBuilder()
     _add_edges(builder, [values for _, values in columns], chosen, options)
     if len(vertices):

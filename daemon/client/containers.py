@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from rankd.core.errors import InvalidInputError
 from rankd.core.rules import encode_name
+from rankd.storage.files.columns import Columns
 from rankd.storage.files.headings import any_pair
 from rankd.storage.files.outer_columns import counted_index, frame_order
 from rankd.storage.files.tables import columns_are_matrix
@@ -75,6 +76,16 @@ def refuse_dense_matrix(edges: Any) -> None:
         raise InvalidInputError(
             "edges: looks like an adjacency matrix; pass it as a SciPy sparse matrix or a NetworkX graph, "
             "or if its rows are edges, give source=0 and target=1"
+        )
+
+
+def refuse_doubtful_index(edges: Any, header: list[str], guessed: Columns) -> None:
+    """A frame's one named index may hold the sources, or only label rows whose ends are in its columns."""
+    indexed = is_instance(edges, "pandas", "DataFrame") and len(header) == edges.shape[1] + 1
+    spare = len(header) > 2 + (guessed.weight is not None)
+    if indexed and spare and guessed.source == 0 and not any_pair(header):
+        raise InvalidInputError(
+            f"edges: the index {header[0]!r} may hold the sources or label the rows; give source= and target="
         )
 
 

@@ -41,6 +41,13 @@ def test_every_kind_of_table_gives_the_same_edges(edges):
     assert plain(to_edge_table(edges)).edges == pairs("1 2 4, 2 30 2.5")
 
 
+def test_an_index_that_may_only_label_the_rows_is_not_taken_for_the_sources():
+    frame = pd.DataFrame({"tx": ["t1"], "payer": ["a"], "payee": ["b"]}).set_index("tx")
+    with pytest.raises(InvalidInputError, match="index 'tx'"):
+        to_edge_table(frame)
+    assert plain(to_edge_table(frame, source="payer", target="payee")).edges == pairs("a b")
+
+
 def test_arguments_choose_the_columns_and_what_they_mean():
     frame = pd.DataFrame({"n": [2, None, 5], "payee": ["007", "007", "7"], "payer": ["a", "a", "a"]})
     before = frame.copy()
