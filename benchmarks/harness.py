@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 ROOT = Path(__file__).parents[1]
 PLOTS = ROOT / "docs" / "img"
 RESULTS = ROOT / "benchmarks" / "results"
+
+_CALM = 0.02  # The share of the cores' time that a virtual machine's host may take during a round.
 
 
 class Report:
@@ -44,13 +47,23 @@ def timed(action: Callable[[], object]) -> float:
 
 
 def in_turn(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
-    """Median seconds of each contender. They take turns, so a drift in the machine's speed hits all alike."""
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds):
-        for name, action in contenders.items():
+    """Median seconds of each contender. They take turns, so a drift in the machine's speed hits all alike.
+
+    A round in which the host took the cores away is run again, up to as many times as there are rounds.
+    """
+    runs: list[tuple[float, list[float]]] = []
+    while len(runs) < 2 * rounds and sum(stolen <= _CALM for stolen, _ in runs) < rounds:
+        before, start, seconds = _stolen_seconds(), time.perf_counter(), []
+        for action in contenders.values():
             time.sleep(0.02)  # OpenMP's threads spin for a while after a peer returns.
-            times[name].append(timed(action))
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+            seconds.append(timed(action))
+        runs.append(((_stolen_seconds() - before) / (time.perf_counter() - start), seconds))
+    calmest = [seconds for _, seconds in sorted(runs, key=lambda run: run[0])[:rounds]]
+    return dict(zip(contenders, map(statistics.median, zip(*calmest, strict=True)), strict=True))
+
+
+def _stolen_seconds() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0) / psutil.cpu_count()
 
 
 def worst_error(ranks: np.ndarray, exact: np.ndarray) -> float:
