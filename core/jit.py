@@ -57,7 +57,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 def _cached(function: Function, nogil: bool) -> Function:
     dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
-    root = _cache_root()
+    root = cache_root()
     if root is not None and not numba.config.DISABLE_JIT:
         # The folder is read once, here, so other users of Numba in the process never see it.
         theirs = numba.config.CACHE_DIR
@@ -70,7 +70,7 @@ def _cached(function: Function, nogil: bool) -> Function:
 
 
 @cache
-def _cache_root() -> Path | None:
+def cache_root() -> Path | None:
     """The first folder that only this user can write to. With none, every process compiles anew."""
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     candidates = (

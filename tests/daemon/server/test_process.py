@@ -5,9 +5,12 @@ import re
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import psutil
 import pytest
 
+from rankd.core.solve.threads import default_threads
 from rankd.daemon.client import LimitExceededError, StorageError, UnavailableError
 from tests.daemon.daemons import PATIENCE, DaemonProcess, environment, eventually
 from tests.daemon.examples import FIGURE, state_of
@@ -19,6 +22,13 @@ def refused_start(*arguments, **options):
         assert daemon.process.wait(PATIENCE) == 1
         (line,) = daemon.log.splitlines()
         return line
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
@@ -46,7 +56,11 @@ def test_a_signal_while_compiling_exits_with_zero_and_the_store_opens_later(tmp_
     cold = {"RANKD_CACHE_DIR": str(tmp_path / "no kernels yet")}
     with DaemonProcess(tmp_path / "store", env=cold, wait=False) as daemon:
         daemon.wait_for("(?i)compiling")
+        helpers = eventually(psutil.Process(daemon.process.pid).children) if default_threads() > 1 else []
         assert daemon.stop() == 0
+        for helper in helpers:
+            eventually(partial(has_ended, helper))
+        assert not list(tmp_path.rglob("editing.edit*")), "the helper worked on without its daemon"
         assert daemon.log.endswith("stopped by SIGTERM while starting\n")
     with DaemonProcess(tmp_path / "store") as daemon, daemon.client() as client:
         assert client.add_edges([("a", "b")]).edges_added == 1
