@@ -18,3 +18,8 @@ def shared():
     if not folder.is_dir():
         pytest.skip("RANKD_SHARED names no folder")
     return folder
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Compressed bytes hold the time of day, and the workers of a parallel run must agree on every id."""
+    return argname if isinstance(val, bytes) else None
