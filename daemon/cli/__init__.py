@@ -16,10 +16,8 @@ def main() -> int:
     """Run `rankd` as a process."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # gRPC would repeat our errors in its own words.
     if sys.argv[1:2] == ["serve"]:
-        for number in (
-            signal.SIGTERM,
-            signal.SIGINT,
-        ):  # Until the daemon takes over, there is nothing to drain.
+        # Until the daemon takes over, there is nothing to drain.
+        for number in signal.SIGTERM, signal.SIGINT:
             signal.signal(number, lambda number, frame: os._exit(0))
     else:
         signal.signal(signal.SIGTERM, _unwind)

@@ -63,10 +63,7 @@ class Transport:
             ("grpc.enable_http_proxy", int(not parsed.is_local)),
         ]
         if isinstance(parsed, UnixAddress):  # gRPC would look for the socket's path in a certificate.
-            options += [
-                ("grpc.default_authority", "localhost"),
-                ("grpc.ssl_target_name_override", "localhost"),
-            ]
+            options.append(("grpc.default_authority", "localhost"))
         if credentials is None:
             self._channel = grpc.insecure_channel(grpc_target(parsed), options)
         else:

@@ -86,7 +86,6 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
     if syntax.separator == "\t" and width == 2 and not vertex_list:
         syntax = replace(syntax, collapse=True)
 
-    names = [row.cell(j) for row in body for j in (columns.source, columns.target)]
     strays = sum(
         not (is_integer(row.cell(columns.source)) and is_integer(row.cell(columns.target))) for row in body
     )
@@ -96,7 +95,7 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
         None if options.numbers_both_ends else width,
         skip=max(top.skip, skipped + blank),
         header=tuple(top.header),
-        integers=bool(names) and all(map(is_integer, names)),
+        integers=bool(body) and not strays,
         mostly_integers=strays <= _MAX_STRAY_ROWS and strays * 2 < len(body),
         arrows=arrows,
         integer_width=_integer_width(body, columns, width),
