@@ -110,13 +110,13 @@ def _measure() -> None:
 
 def _on_cluster(path: str, output: Path, workers: int) -> dict:
     marks = [time.perf_counter()]
-    from rankd.core.rules import FULL_SOLVE_TOLERANCE, Settings
-    from rankd.daemon.cluster.connection import connect
-    from rankd.daemon.cluster.loading import load
-    from rankd.daemon.cluster.output import write_folder
-    from rankd.daemon.cluster.rounds import iterate
-    from rankd.daemon.oneshot import load_kernels
-    from rankd.storage.files.options import ReadOptions
+    from rankd.core.base.rules import FULL_SOLVE_TOLERANCE, Settings
+    from rankd.daemon.batch.cluster.connection import connect
+    from rankd.daemon.batch.cluster.loading import load
+    from rankd.daemon.batch.cluster.output import write_folder
+    from rankd.daemon.batch.cluster.rounds import iterate
+    from rankd.daemon.batch.local.ranking import load_kernels
+    from rankd.storage.formats.options import ReadOptions
 
     settings = Settings(tolerance=FULL_SOLVE_TOLERANCE)
     load_kernels()
@@ -151,7 +151,7 @@ def _held_mib(dask_worker) -> tuple[float, float]:
     """The edges in every shard on this worker, copies included, and all of its results."""
     from dask.sizeof import sizeof
 
-    from rankd.daemon.cluster.shards import Shard
+    from rankd.daemon.batch.cluster.shards import Shard
 
     results = list(dask_worker.data.values())
     graphs = [result.prepared.inward for result in results if isinstance(result, Shard)]

@@ -14,7 +14,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from benchmarks import graphs
 from benchmarks.harness import RESULTS
-from rankd.core.arrays import EdgeTable, Names
+from rankd.core.base.arrays import EdgeTable, Names
 from rankd.daemon.client import Client
 from rankd.protos import rankd_pb2 as pb
 from rankd.protos.rankd_pb2_grpc import RankServiceStub

@@ -12,7 +12,7 @@ from benchmarks import generated, graphs
 from benchmarks.harness import PLOTS, Report, in_turn
 from benchmarks.solve import Graphs, series_seconds
 from rankd.core import pagerank, partition
-from rankd.core.matrix import to_graph
+from rankd.core.rank.matrix import to_graph
 from rankd.core.solve.solver import full_solve
 from rankd.core.solve.threads import default_threads
 

@@ -18,7 +18,7 @@ from pyarrow import csv
 
 from benchmarks import graphs
 from benchmarks.harness import Report, in_turn
-from rankd.storage.files.reader import read_edges
+from rankd.storage.formats.reader import read_edges
 
 RANKD = [sys.executable, "-m", "rankd.daemon.cli"]
 SMALL_ROWS = 1_000_000
@@ -26,7 +26,7 @@ FORMS = ("integers", "integers, weighted", "integers, ragged blanks", "URLs", "U
 
 _READ = """
 import json, sys, time
-from rankd.storage.files.reader import read_edges
+from rankd.storage.formats.reader import read_edges
 def kib(field): return int(next(line for line in open("/proc/self/status") if field in line).split()[1])
 before, start = kib("VmRSS"), time.perf_counter()
 read_edges(sys.argv[1:])

@@ -16,7 +16,7 @@ from benchmarks import generated, graphs
 from benchmarks.harness import Report, in_turn, timed, worst_error
 from benchmarks.peers import Peers, power_series, series_terms
 from rankd.core import pagerank
-from rankd.core.matrix import to_graph
+from rankd.core.rank.matrix import to_graph
 from rankd.core.solve.solver import TUNING, full_solve, prepare
 from rankd.core.solve.threads import default_threads, run_together
 

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 import rankd.core
 from benchmarks import graphs
 from benchmarks.harness import PLOTS, Report, in_turn, timed, worst_error
-from rankd.core.csr import from_edges
+from rankd.core.base.csr import from_edges
+from rankd.core.base.rules import Settings
 from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE
 from rankd.core.live.graph import LiveGraph
-from rankd.core.rules import Settings
 from tests.oracle import series_ranks
 
 CHANGES = 1000

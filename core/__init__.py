@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rankd.core import errors
 
 if TYPE_CHECKING:
-    from rankd.core.matrix import Components, pagerank, partition
+    from rankd.core.rank.matrix import Components, pagerank, partition
 
 __all__ = ["Components", "errors", "pagerank", "partition"]
 
@@ -17,7 +17,7 @@ def __getattr__(name: str) -> Any:
     """Load Numba only when a solver is asked for: clients import this package too."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from rankd.core import matrix
+    from rankd.core.rank import matrix
 
     return getattr(matrix, name)
 

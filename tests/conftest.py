@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -23,3 +24,8 @@ def shared():
 def pytest_make_parametrize_id(val, argname):
     """Compressed bytes hold the time of day, and the workers of a parallel run must agree on every id."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_configure():
+    """A shell ignores SIGINT in a background job, and the commands that tests start would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import pytest
 
-from rankd.daemon.addresses import DEFAULT_ADDRESS
+from rankd.daemon.api.addresses import DEFAULT_ADDRESS
 from tests.daemon.daemons import PATIENCE, RANKD, LocalDaemon, environment
 
 ROOT = Path(__file__).parents[1]

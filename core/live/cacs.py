@@ -1,6 +1,6 @@
 """CACs under change. Of two that join or part, the smaller is relabelled."""
 
-from rankd.core.arrays import NONE
+from rankd.core.base.arrays import NONE
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import OUT, Edges, span
 from rankd.core.live.pieces import CAC, MEMBERS, Pieces, new_group, over_budget, reseat

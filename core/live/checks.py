@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Offsets
+from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Offsets
+from rankd.core.base.checks import first_bad_weight
+from rankd.core.base.rules import ROUNDING_ALLOWANCE, Settings
 from rankd.core.errors import DamagedDataError
 from rankd.core.live.ranks import LENT_SHARE
-from rankd.core.rules import MAX_WEIGHT, MIN_WEIGHT, ROUNDING_ALLOWANCE, Settings
 from rankd.core.solve.components import Partition
 from rankd.core.solve.residual import true_residual
 
@@ -18,8 +19,8 @@ def _require(holds: Flags, fault: str) -> None:
 def check_vertices(graph: Csr, weights: Floats, alive: Flags, ranks: Floats) -> None:
     if not graph.vertices == len(weights) == len(alive) == len(ranks):
         raise DamagedDataError("structure: the edges, weights and ranks differ in their number of vertices")
-    in_range = (weights == 0) | ((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT))
-    _require(in_range, "structure: {} has a weight out of range")
+    if (v := first_bad_weight(weights, allow_zero=True)) is not None:
+        raise DamagedDataError(f"structure: vertex #{v} has a weight out of range")
     _require(np.isfinite(ranks) & (ranks >= 0), "ranks: {} has a rank that is negative or not finite")
     if not alive.all():
         used = (np.diff(graph.offsets) > 0) | (weights != 0) | (ranks != 0)

@@ -8,8 +8,8 @@ from typing import Any, cast
 
 from numba import types
 
-from rankd.core import jit
-from rankd.core.jit import Function
+from rankd.core.base import jit
+from rankd.core.base.jit import Function
 
 
 def subroutine(function: Function) -> Function:

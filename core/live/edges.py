@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Csr, Floats, Ids, Offsets, Records
-from rankd.core.instructions import move
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import Csr, Floats, Ids, Offsets, Records
+from rankd.core.base.intrinsics import move
+from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import inlined
 
 OUT, IN = 0, 1

@@ -1,8 +1,8 @@
 """The first half of a batch: takes the edits through the edges, the partition and the residuals."""
 
-from rankd.core.arrays import Offsets, Records
-from rankd.core.instructions import prefetch
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import Offsets, Records
+from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, room_to_insert, set_edge, weight_of
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts

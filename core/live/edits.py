@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Ids, Offsets
+from rankd.core.base.arrays import Ids, Offsets
 
 ADD_EDGE, REMOVE_EDGE, SET_WEIGHT, REMOVE_VERTEX = range(4)
 

@@ -6,6 +6,7 @@ shares that its targets hold, and *closed* at the end of the batch, which sends 
 
 from typing import Any
 
+from rankd.core.base.rules import EPSILON
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span, weight_at
 from rankd.core.live.ranks import (
@@ -22,7 +23,6 @@ from rankd.core.live.ranks import (
     shares_of,
     sum_out_weight,
 )
-from rankd.core.rules import EPSILON
 
 # A share's error, in last places: half of one each for a sum, a quotient and two products.
 _SHARE_ROUNDINGS = 2

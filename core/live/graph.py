@@ -6,14 +6,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids, Records
-from rankd.core.csr import check_csr, without_loops
+from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Records
+from rankd.core.base.csr import check_csr, without_loops
+from rankd.core.base.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
 from rankd.core.errors import DamagedDataError, InvalidInputError
 from rankd.core.live import checks, edges, editing, pieces, push, ranks, region, settling, upkeep
 from rankd.core.live.edits import REMOVE_VERTEX, Applied, Work
 from rankd.core.live.personalized import Walk
 from rankd.core.live.policy import Policy
-from rankd.core.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
 from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.solver import LEAST_LIMIT, solve
 from rankd.core.solve.threads import run_together, thread_count

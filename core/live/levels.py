@@ -6,7 +6,7 @@ the loss of the last such edge makes it read its out-edges again. A new level th
 predecessors.
 """
 
-from rankd.core.arrays import NONE
+from rankd.core.base.arrays import NONE
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
 from rankd.core.live.pieces import (

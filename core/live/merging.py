@@ -1,6 +1,6 @@
 """SCCs under an insertion: find the pieces on the cycles that a new edge closes, and make them one."""
 
-from rankd.core.arrays import NONE, Ids
+from rankd.core.base.arrays import NONE, Ids
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges
 from rankd.core.live.levels import count_loose_edges, highest_demand

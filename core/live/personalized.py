@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rankd.core.arrays import Floats, Ids, Records
+from rankd.core.base.arrays import Floats, Ids, Records
+from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.jit import kernel
 from rankd.core.errors import CancelledError
-from rankd.core.instructions import prefetch
-from rankd.core.jit import kernel
 from rankd.core.live.edges import OUT, Edges, span, weight_at
 
 _REACHED = np.dtype([("residual", "f8"), ("rank", "f8")], align=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Ids, Records
+from rankd.core.base.arrays import NONE, Ids, Records
 from rankd.core.live.compiled import inlined, subroutine
 
 FREE, SINGLE, CAC, SCC = range(4)

@@ -6,8 +6,8 @@ after all that flows into it has arrived. Within a level the push goes in rounds
 
 import numpy as np
 
-from rankd.core.instructions import prefetch
-from rankd.core.jit import kernel
+from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span
 from rankd.core.live.pieces import Pieces

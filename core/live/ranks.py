@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Flags, Floats, Ids, Records
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import Flags, Floats, Ids, Records
+from rankd.core.base.jit import kernel
+from rankd.core.base.rules import EPSILON, ROUNDING_ALLOWANCE, Settings
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
-from rankd.core.rules import EPSILON, ROUNDING_ALLOWANCE, Settings
 from rankd.core.solve.residual import two_sum
 
 LENT_SHARE = 0.5

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rankd.core.arrays import Csr, Floats, Ids
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import Csr, Floats, Ids
+from rankd.core.base.jit import kernel
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
 from rankd.core.live.pieces import Pieces, new_stamp
 from rankd.core.live.ranks import Ranks, add_exactly, note_change, shares_of

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rankd.core.arrays import Offsets
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import Offsets
+from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
 from rankd.core.live.pieces import Pieces, close_batch, new_stamp

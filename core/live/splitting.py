@@ -6,7 +6,7 @@ head. A search for one of these paths that runs out has found a set that no edge
 set is peeled off, which makes tails and heads of its neighbours and breaks no path found before.
 """
 
-from rankd.core.arrays import NONE
+from rankd.core.base.arrays import NONE
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
 from rankd.core.live.levels import count_loose_edges, highest_demand

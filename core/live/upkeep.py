@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Flags, Ids
-from rankd.core.csr import for_kernel
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import NONE, Flags, Ids
+from rankd.core.base.csr import for_kernel
+from rankd.core.base.jit import kernel
 from rankd.core.live.cacs import join_cacs, regroup_loose, split_cac
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import OUT, Edges, span

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rankd.core.instructions import atomic_add
-from rankd.core.jit import subroutine
+from rankd.core.base.intrinsics import atomic_add
+from rankd.core.base.jit import subroutine
 from rankd.core.solve.system import ALLOWANCE, System, residual_at, set_rank, threshold, visit
 from rankd.core.solve.team import ROOM_TAKEN
 from rankd.core.solve.workspace import EXCESS, GROUP, NORM, ROW_END, Workspace, block_rows

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Flags, Ids, Offsets
-from rankd.core.instructions import prefetch
-from rankd.core.jit import inlined, kernel
+from rankd.core.base.arrays import NONE, Csr, Flags, Ids, Offsets
+from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.jit import inlined, kernel
 
 
 class Partition(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rankd.core.arrays import Floats
-from rankd.core.jit import subroutine
+from rankd.core.base.arrays import Floats
+from rankd.core.base.jit import subroutine
 from rankd.core.solve.system import System, residual_at, set_rank
 
 

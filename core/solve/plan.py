@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Ids, Offsets
-from rankd.core.jit import kernel
+from rankd.core.base.arrays import NONE, Csr, Ids, Offsets
+from rankd.core.base.jit import kernel
 from rankd.core.solve.components import Partition
 from rankd.core.solve.scc import EDGES, FIRST, LAST, SCC_COLUMNS
 from rankd.core.solve.tuning import Tuning

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rankd.core.arrays import Csr, Floats
-from rankd.core.csr import for_kernel
-from rankd.core.jit import inlined, kernel
+from rankd.core.base.arrays import Csr, Floats
+from rankd.core.base.csr import for_kernel
+from rankd.core.base.jit import inlined, kernel
 
 
 def true_residual(graph: Csr, weights: Floats, damping: float, ranks: Floats) -> Floats:

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from rankd.core.arrays import Flags, Offsets, Records
-from rankd.core.instructions import atomic_add
-from rankd.core.jit import inlined, kernel, subroutine
+from rankd.core.base.arrays import Flags, Offsets, Records
+from rankd.core.base.intrinsics import atomic_add
+from rankd.core.base.jit import inlined, kernel, subroutine
 from rankd.core.solve.blocks import apply_correction, lay_out, measure
 from rankd.core.solve.direct import correct_directly, even_out
 from rankd.core.solve.sweeps import begin_round, choose_mixture, mix, remember, sweep

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Csr, Flags, Floats, Offsets
-from rankd.core.csr import transpose
+from rankd.core.base.arrays import Csr, Flags, Floats, Offsets
+from rankd.core.base.csr import transpose
 from rankd.core.errors import ConvergenceError
 from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.plan import Plan, make_plan

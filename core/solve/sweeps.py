@@ -7,8 +7,8 @@ history can be float32 without costing the answer a digit.
 
 import numpy as np
 
-from rankd.core.instructions import add_in_any_order, multiply_add, prefetch
-from rankd.core.jit import subroutine
+from rankd.core.base.intrinsics import add_in_any_order, multiply_add, prefetch
+from rankd.core.base.jit import subroutine
 from rankd.core.solve.direct import eliminate
 from rankd.core.solve.team import SWEPT, await_count, count_one
 from rankd.core.solve.workspace import EXCESS, GROUP, PRODUCTS, ROW_END, Workspace, block_rows, total

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import Flags, Floats, Ids, Offsets
-from rankd.core.instructions import prefetch
-from rankd.core.jit import inlined, subroutine
-from rankd.core.rules import ROUNDING_ALLOWANCE
+from rankd.core.base.arrays import Flags, Floats, Ids, Offsets
+from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.jit import inlined, subroutine
+from rankd.core.base.rules import ROUNDING_ALLOWANCE
 from rankd.core.solve.residual import two_sum
 
 # A solve promises half the allowance, and the rounding of `residual_at` may hide a quarter.

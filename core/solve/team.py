@@ -6,9 +6,9 @@ depends on who claims what, and a helper that comes late or never is not waited 
 
 import numpy as np
 
-from rankd.core.arrays import Offsets
-from rankd.core.instructions import atomic_add, atomic_load, atomic_replace, yield_core
-from rankd.core.jit import inlined
+from rankd.core.base.arrays import Offsets
+from rankd.core.base.intrinsics import atomic_add, atomic_load, atomic_replace, yield_core
+from rankd.core.base.jit import inlined
 
 # Places on the board, a cache line apart. From SWEPT on, each block counts the times it has been swept.
 POSTED, CLAIMED, FINISHED, DISMISSED, ROOM_TAKEN, SWEPT = range(0, 48, 8)

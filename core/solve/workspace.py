@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rankd.core.arrays import Floats, Ids, Offsets, Records
-from rankd.core.jit import inlined
+from rankd.core.base.arrays import Floats, Ids, Offsets, Records
+from rankd.core.base.jit import inlined
 from rankd.core.solve.team import new_board
 from rankd.core.solve.tuning import Tuning
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from rankd.core.errors import RankdError
-from rankd.daemon.text import describe, one_line
+from rankd.daemon.api.text import describe, one_line
 
 _INTERRUPTED = 128 + signal.SIGINT
 

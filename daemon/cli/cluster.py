@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from rankd.core.rules import Settings
+from rankd.core.base.rules import Settings
+from rankd.daemon.api.text import counted
+from rankd.daemon.batch.cluster.connection import connect
+from rankd.daemon.batch.cluster.loading import load
+from rankd.daemon.batch.cluster.output import names_a_folder, write_file, write_folder
+from rankd.daemon.batch.cluster.rounds import Round, iterate
 from rankd.daemon.cli.options import note, progress
-from rankd.daemon.cluster.connection import connect
-from rankd.daemon.cluster.loading import load
-from rankd.daemon.cluster.output import names_a_folder, write_file, write_folder
-from rankd.daemon.cluster.rounds import Round, iterate
-from rankd.daemon.text import counted
-from rankd.storage.files.options import ReadOptions
-from rankd.storage.files.output import Format
+from rankd.storage.formats.options import ReadOptions
+from rankd.storage.formats.output import Format
 
 
 def rank_on_cluster(

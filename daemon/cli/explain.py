@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from rankd.core.errors import VertexNotFoundError
+from rankd.daemon.api.results import Explanation
+from rankd.daemon.api.text import counted, one_line
 from rankd.daemon.cli.options import Connection, FormatOption, client_command, connect, note
 from rankd.daemon.cli.printing import is_for_a_person, print_records
-from rankd.daemon.results import Explanation
-from rankd.daemon.text import counted, one_line
 
 if TYPE_CHECKING:
     from rankd.daemon.client import Client

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from rankd.storage.files.options import Decimal, Duplicates, ReadOptions
+from rankd.storage.formats.options import Decimal, Duplicates, ReadOptions
 
 _GRAPH, _LAYOUT = "What the rows mean", "How the file is laid out (guessed unless given)"
 

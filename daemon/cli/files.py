@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rankd.core.base.rules import FULL_SOLVE_TOLERANCE, Settings
 from rankd.core.errors import InvalidInputError
-from rankd.core.rules import FULL_SOLVE_TOLERANCE, Settings
 from rankd.daemon.cli.file_options import reads_files
 from rankd.daemon.cli.options import (
     Connection,
@@ -25,11 +25,11 @@ from rankd.daemon.cli.options import (
     progress,
 )
 from rankd.daemon.cli.printing import print_write
-from rankd.storage.files.options import HIDDEN, ReadOptions
+from rankd.storage.formats.options import HIDDEN, ReadOptions
 
 if TYPE_CHECKING:
-    from rankd.daemon.oneshot import Ranked
-    from rankd.storage.files.reader import Reading
+    from rankd.daemon.batch.local.ranking import Ranked
+    from rankd.storage.formats.reader import Reading
 
 _FILES_HELP = (
     "Edge lists, CSV, Parquet or Matrix Market, compressed or not; folders of them; - for standard input."
@@ -103,7 +103,7 @@ def rank_command(
         rankd rank edges.txt --vertex-weights seeds.tsv --default-weight 0
         rankd rank /shared/crawl/ --scheduler tcp://head:8786 --output /shared/ranks
     """
-    from rankd.storage.files.output import RANK_COLUMNS, Format, choose_format, rank_columns, write_rows
+    from rankd.storage.formats.output import RANK_COLUMNS, Format, choose_format, rank_columns, write_rows
 
     settings = Settings(damping, tolerance, default_weight, ignore_loops)
     asked = Format(format) if format else None
@@ -123,8 +123,8 @@ def rank_command(
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), str(output))
     ranked = _rank(files, options, settings, threads)
 
-    from rankd.daemon.oneshot import records
-    from rankd.storage.files.order import best_first
+    from rankd.daemon.batch.local.ranking import records
+    from rankd.storage.formats.order import best_first
 
     tables = records(ranked, best_first(ranked.names, ranked.ranks, top))
     write_rows(RANK_COLUMNS, map(rank_columns, tables), chosen, output)
@@ -193,7 +193,7 @@ def _check_output(path: Path | None, inputs: list[str | None] | list[str]) -> No
 
 
 def _read(files: list[str], options: ReadOptions) -> "Reading":
-    from rankd.storage.files.reader import read_edges
+    from rankd.storage.formats.reader import read_edges
 
     with progress("Reading"):
         return read_edges(files, options)
@@ -203,7 +203,7 @@ def _rank(files: list[str], options: ReadOptions, settings: Settings, threads: i
     with _kernels_loading():
         reading = _read(files, options)
 
-    from rankd.daemon.oneshot import rank_edges
+    from rankd.daemon.batch.local.ranking import rank_edges
 
     with progress("Ranking"):
         ranked = rank_edges(reading.table, settings, threads)
@@ -219,7 +219,7 @@ def _kernels_loading() -> Iterator[None]:
 
     def load() -> None:
         with suppress(Exception):  # The real solve will meet the same fault, and report it.
-            from rankd.daemon.oneshot import load_kernels
+            from rankd.daemon.batch.local.ranking import load_kernels
 
             load_kernels()
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from rankd.daemon.addresses import DEFAULT_ADDRESS
-from rankd.daemon.text import one_line
-from rankd.daemon.tokens import read_token_file
+from rankd.daemon.api.addresses import DEFAULT_ADDRESS
+from rankd.daemon.api.text import one_line
+from rankd.daemon.api.tokens import read_token_file
 
 if TYPE_CHECKING:
     from rankd.daemon.client import Client

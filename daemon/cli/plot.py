@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rankd.core.arrays import Csr, Offsets
+from rankd.core.base.arrays import Csr, Offsets
 from rankd.core.errors import InvalidInputError, RankdError
 from rankd.daemon.cli.structure import Structure
-from rankd.storage.atomic import atomic_file
+from rankd.storage.disk.atomic import atomic_file
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _PIXELS = 440  # A matrix's side, a little under the size that it is drawn at, so that no cell is dropped.

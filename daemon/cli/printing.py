@@ -6,8 +6,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from rankd.daemon.results import Status, WriteResult
-from rankd.daemon.text import counted
+from rankd.daemon.api.results import Status, WriteResult
+from rankd.daemon.api.text import counted
 
 
 def is_for_a_person(format: str | None) -> bool:
@@ -16,7 +16,7 @@ def is_for_a_person(format: str | None) -> bool:
 
 def print_records(kind: Any, records: Sequence[Any], format: str | None, path: Path | None = None) -> None:
     """One row for each instance of the dataclass `kind`, and one column for each of its fields."""
-    from rankd.storage.files.output import Format, write_rows
+    from rankd.storage.formats.output import Format, write_rows
 
     batch = {field.name: [getattr(record, field.name) for record in records] for field in fields(kind)}
     write_rows(list(batch), [batch], Format(format) if format else None, path)

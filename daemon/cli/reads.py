@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from rankd.core.errors import InvalidInputError, VertexNotFoundError
+from rankd.daemon.api.results import PersonalizedRecord, RankRecord
 from rankd.daemon.cli.options import Connection, FormatOption, OutputOption, client_command, connect, progress
 from rankd.daemon.cli.printing import print_records, print_status
-from rankd.daemon.results import PersonalizedRecord, RankRecord
 
 _MISSING_SHOWN = 5
 
@@ -92,7 +92,7 @@ def export(connection: Connection, format: FormatOption = None, output: OutputOp
         rankd export > ranks.tsv
         rankd export --output ranks.parquet
     """
-    from rankd.storage.files.output import RANK_COLUMNS, Format, rank_columns, write_rows
+    from rankd.storage.formats.output import RANK_COLUMNS, Format, rank_columns, write_rows
 
     # A bar would get in the way of rows that go to the same terminal.
     bar = progress("Exporting") if output and str(output) != "-" else nullcontext(lambda done, total: None)

@@ -5,10 +5,10 @@ import shlex
 import shutil
 import sys
 
-from rankd.daemon.addresses import DEFAULT_ADDRESS, Address
+from rankd.daemon.api.addresses import DEFAULT_ADDRESS, Address
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
-from rankd.storage.files.output import RANK_COLUMNS, Format, rank_columns, write_rows
+from rankd.storage.formats.output import RANK_COLUMNS, Format, rank_columns, write_rows
 
 # Two SCCs (the main pages, the forum), with CACs above them (what links in) and below (the dead ends).
 _LINKS = {

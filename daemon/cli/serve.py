@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from rankd.core.base.rules import Settings
 from rankd.core.errors import RankdError
-from rankd.core.rules import Settings
-from rankd.daemon.addresses import DEFAULT_ADDRESS, TcpAddress, parse_address
+from rankd.daemon.api.addresses import DEFAULT_ADDRESS, TcpAddress, parse_address
+from rankd.daemon.api.limits import Limits
+from rankd.daemon.api.text import describe
 from rankd.daemon.cli.options import ThreadsOption
-from rankd.daemon.limits import Limits
-from rankd.daemon.text import describe
 
 _SETTINGS, _ACCESS, _OPERATION = "Settings of a new store", "Access", "Operation"
 
@@ -89,13 +89,13 @@ def serve(
         rankd serve --data graph
         rankd serve --data trust --default-weight 0 --listen unix:trust.sock
     """
-    from rankd.daemon.server.process import Process
+    from rankd.daemon.process.process import Process
 
     process = Process()
 
-    from rankd.daemon.server.access import Access, gather_tokens
-    from rankd.daemon.server.logs import configure_logs
-    from rankd.daemon.server.server import Server
+    from rankd.daemon.fronts.grpc.server import Server
+    from rankd.daemon.process.logs import configure_logs
+    from rankd.daemon.service.access import Access, gather_tokens
 
     configure_logs(log_format, log_level)
     flags: dict[str, Any] = {"damping": damping, "tolerance": tolerance, "default_weight": default_weight}

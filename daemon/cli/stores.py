@@ -10,9 +10,9 @@ from typing import Annotated
 import typer
 
 from rankd.core.errors import CancelledError, InvalidInputError
+from rankd.daemon.api.results import Status
+from rankd.daemon.api.text import graph_size, one_line
 from rankd.daemon.cli.options import Connection, client_command, connect, note, progress
-from rankd.daemon.results import Status
-from rankd.daemon.text import graph_size, one_line
 
 SnapshotFile = Annotated[Path, typer.Argument(metavar="FILE", help="The snapshot.")]
 OfflineOption = Annotated[

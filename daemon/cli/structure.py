@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Flags, Floats, Ids
+from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids
 from rankd.daemon.cli.printing import is_for_a_person
-from rankd.storage.files.output import Column, Format, write_rows
+from rankd.storage.formats.output import Column, Format, write_rows
 
 if TYPE_CHECKING:
+    from rankd.daemon.batch.local.ranking import Ranked
     from rankd.daemon.client import Client
-    from rankd.daemon.oneshot import Ranked
 
 _LISTED_LEVELS = 20
 _LABELS = {"sccs": "SCCs", "cacs": "CACs", "single_vertex_cacs": "one-vertex CACs"}
@@ -46,7 +46,7 @@ def of_export(client: "Client") -> Structure:
 
 
 def of_snapshot(client: "Client") -> Structure:
-    from rankd.storage.snapshot import PIECE_BYTES, read_snapshot
+    from rankd.storage.store.snapshot import PIECE_BYTES, read_snapshot
 
     with tempfile.TemporaryDirectory() as folder:
         client.snapshot(path := Path(folder, "graph.rankd"))

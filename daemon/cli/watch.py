@@ -10,10 +10,10 @@ from typing import Annotated, Literal
 import typer
 
 from rankd.core.errors import InvalidInputError
+from rankd.daemon.api.results import WatchEvent
+from rankd.daemon.api.text import one_line
 from rankd.daemon.cli.options import Connection, client_command, connect
 from rankd.daemon.cli.printing import is_for_a_person
-from rankd.daemon.results import WatchEvent
-from rankd.daemon.text import one_line
 
 
 @client_command

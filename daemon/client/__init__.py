@@ -11,17 +11,18 @@ from rankd.core.errors import (
     CancelledError,
     ConvergenceError,
     DamagedDataError,
+    DeadlineExceededError,
     InvalidInputError,
     LimitExceededError,
+    PermissionDeniedError,
     RankdError,
     RevisionMismatchError,
     StorageError,
+    UnauthenticatedError,
     UnavailableError,
     VertexNotFoundError,
 )
-from rankd.daemon.client.client import Client
-from rankd.daemon.client.transport import Stream
-from rankd.daemon.results import (
+from rankd.daemon.api.results import (
     Contribution,
     Explanation,
     PersonalizedRecord,
@@ -30,7 +31,8 @@ from rankd.daemon.results import (
     WatchEvent,
     WriteResult,
 )
-from rankd.daemon.statuses import DeadlineExceededError, PermissionDeniedError, UnauthenticatedError
+from rankd.daemon.client.client import Client
+from rankd.daemon.client.transport import Stream
 
 __all__ = [
     "CancelledError",

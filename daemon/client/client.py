@@ -6,21 +6,28 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from rankd.daemon.addresses import DEFAULT_ADDRESS
+from rankd.daemon.api.addresses import DEFAULT_ADDRESS
+from rankd.daemon.api.limits import PIECE_BYTES
+from rankd.daemon.api.results import (
+    Explanation,
+    PersonalizedRecord,
+    RankRecord,
+    Status,
+    WatchEvent,
+    WriteResult,
+)
+from rankd.daemon.api.tokens import check_token
 from rankd.daemon.client import replies, requests
 from rankd.daemon.client.requests import Edge, Name, Seeds, VertexWeights
 from rankd.daemon.client.transport import Item, Stream, Transport, tls_credentials
-from rankd.daemon.limits import PIECE_BYTES
-from rankd.daemon.results import Explanation, PersonalizedRecord, RankRecord, Status, WatchEvent, WriteResult
-from rankd.daemon.tokens import check_token
 from rankd.protos import rankd_pb2 as pb
-from rankd.storage.atomic import atomic_file
+from rankd.storage.disk.atomic import atomic_file
 
 if TYPE_CHECKING:
     import pandas
     import pyarrow
 
-    from rankd.core.arrays import EdgeTable, RankTable
+    from rankd.core.base.arrays import EdgeTable, RankTable
 
 FilePath = str | os.PathLike[str]
 Progress = Callable[[int, int | None], None]  # Bytes moved so far, and their total if it is known.
@@ -141,7 +148,7 @@ class Client:
         timeout: float | None = None,
     ) -> WriteResult:
         """Internal: `load`, for edges that are already columns."""
-        from rankd.daemon.columns import pack_edges, packed_size
+        from rankd.daemon.api.columns import pack_edges, packed_size
 
         def pieces() -> Iterator[pb.ImportRequest]:
             sent, total = 0, packed_size(table)
@@ -187,7 +194,7 @@ class Client:
 
     def export_tables(self, *, timeout: float | None = None) -> Stream[tuple[int, "RankTable"]]:
         """Internal: `export` as columns, each table with its revision. An empty graph gives an empty one."""
-        from rankd.daemon.columns import unpack_ranks
+        from rankd.daemon.api.columns import unpack_ranks
 
         return self._export(lambda reply: [(reply.revision, unpack_ranks(reply.columns))], timeout)
 

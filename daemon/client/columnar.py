@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from rankd.core.arrays import EdgeTable, RankTable
+from rankd.core.base.arrays import EdgeTable, RankTable
 from rankd.core.errors import InvalidInputError
 from rankd.daemon.client.containers import (
     graph_columns,
@@ -23,14 +23,14 @@ from rankd.daemon.client.containers import (
     vertex_name,
     viewed_graph,
 )
-from rankd.storage.files.buffers import whole
-from rankd.storage.files.columns import Columns
-from rankd.storage.files.numbering import TableBuilder
-from rankd.storage.files.options import Duplicates, ReadOptions
-from rankd.storage.files.output import RANK_COLUMNS, arrow_table, rank_columns
-from rankd.storage.files.streams import RowError
-from rankd.storage.files.tables import BATCH_ROWS, column_edges, table_columns
-from rankd.storage.files.values import Notation, checked_names, checked_weights
+from rankd.storage.formats.buffers import whole
+from rankd.storage.formats.columns import Columns
+from rankd.storage.formats.numbering import TableBuilder
+from rankd.storage.formats.options import Duplicates, ReadOptions
+from rankd.storage.formats.output import RANK_COLUMNS, arrow_table, rank_columns
+from rankd.storage.formats.streams import RowError
+from rankd.storage.formats.tables import BATCH_ROWS, column_edges, table_columns
+from rankd.storage.formats.values import Notation, checked_names, checked_weights
 
 
 def to_edge_table(

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from rankd.core.base.rules import encode_name
 from rankd.core.errors import InvalidInputError
-from rankd.core.rules import encode_name
-from rankd.storage.files.columns import Columns
-from rankd.storage.files.headings import any_pair
-from rankd.storage.files.outer_columns import counted_index, frame_order
-from rankd.storage.files.tables import columns_are_matrix
+from rankd.storage.formats.columns import Columns
+from rankd.storage.formats.headings import any_pair
+from rankd.storage.formats.outer_columns import counted_index, frame_order
+from rankd.storage.formats.tables import columns_are_matrix
 
 NamedColumns = list[tuple[str, Any]]
 

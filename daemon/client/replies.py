@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from itertools import accumulate, pairwise, repeat
 from typing import Any, Literal
 
-from rankd.daemon.results import (
+from rankd.daemon.api.results import (
     Contribution,
     Explanation,
     PersonalizedRecord,

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from typing import Any, SupportsFloat, SupportsIndex, TypeGuard
 
+from rankd.core.base.rules import encode_name
 from rankd.core.errors import InvalidInputError
-from rankd.core.rules import encode_name
 from rankd.protos import rankd_pb2 as pb
 
 Name = str | SupportsIndex

@@ -11,10 +11,10 @@ from typing import Any, Generic, Self, TypeVar
 import grpc
 
 from rankd.core import errors
-from rankd.daemon.addresses import UnixAddress, grpc_target, parse_address
+from rankd.daemon.api.addresses import UnixAddress, grpc_target, parse_address
+from rankd.daemon.api.statuses import REASON_TRAILER, REFUSALS
+from rankd.daemon.api.text import one_line
 from rankd.daemon.client.requests import number
-from rankd.daemon.statuses import REASON_TRAILER, REFUSALS, DeadlineExceededError
-from rankd.daemon.text import one_line
 from rankd.protos import rankd_pb2 as pb
 from rankd.protos.rankd_pb2_grpc import RankServiceStub
 
@@ -133,7 +133,9 @@ class Transport:
             self._disconnected = True
             return errors.UnavailableError(self._unreachable(details))
         if code == grpc.StatusCode.DEADLINE_EXCEEDED:
-            return DeadlineExceededError(f"the daemon at {self.address} did not answer before the deadline")
+            return errors.DeadlineExceededError(
+                f"the daemon at {self.address} did not answer before the deadline"
+            )
         if sizes := _TOO_LARGE.search(details):
             return errors.LimitExceededError(
                 f"max_message_bytes: the call has {sizes[1]} bytes, over the limit of {sizes[2]}; "
@@ -200,7 +202,7 @@ class Stream(Generic[Item]):
 
 
 def tls_credentials(authority: Path | None, cert: Path | None, key: Path | None) -> grpc.ChannelCredentials:
-    from rankd.daemon.certificates import read_authority, read_identity
+    from rankd.daemon.api.certificates import read_authority, read_identity
 
     return grpc.ssl_channel_credentials(read_authority(authority), *read_identity(cert, key) or ())
 

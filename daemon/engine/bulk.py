@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rankd.core.arrays import NONE, Csr, EdgeTable, Ids, Names
-from rankd.core.csr import from_edges
+from rankd.core.base import checks
+from rankd.core.base.arrays import NONE, Csr, EdgeTable, Ids, Names
+from rankd.core.base.csr import from_edges
 from rankd.core.errors import InvalidInputError
 from rankd.core.live.edits import Counts
-from rankd.core.named import checks
-from rankd.core.named.table import NameTable
+from rankd.core.names.table import NameTable
+from rankd.daemon.api.limits import Limits
 from rankd.daemon.engine.graph import NamedGraph, Unranked
 from rankd.daemon.engine.quota import check_size
-from rankd.daemon.limits import Limits
 
 _SLICE = 1 << 20  # NumPy widens indices to 64 bits, so long arrays are mapped this many at a time.
 _SLICE_ROWS = 1 << 16
@@ -88,14 +88,14 @@ def imported(graph: NamedGraph, table: EdgeTable, replace: bool, limits: Limits)
 
 def packed(graph: NamedGraph) -> Unranked:
     """A copy, numbered anew without the ids that removals have left unused."""
-    reading, edges = graph.view.reading, graph.live.csr()
-    vertices = reading.vertices()
+    ranking, edges = graph.view.ranking, graph.live.csr()
+    vertices = ranking.vertices()
     if len(vertices) < edges.vertices:
         new_id = np.full(edges.vertices, NONE, np.uint32)
         new_id[vertices] = np.arange(len(vertices))
         _map_into(edges.targets, new_id, edges.targets)
         edges = edges._replace(offsets=np.append(edges.offsets[vertices], len(edges.targets)))
-    return Unranked(reading.spelling.names(vertices), edges, graph.live.weights[vertices])
+    return Unranked(ranking.names_by_id.names(vertices), edges, graph.live.weights[vertices])
 
 
 def _merged(old: Csr, table: EdgeTable, ids: Ids, vertices: int) -> Csr:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from rankd.core import rules
+from rankd.core.base import rules
 from rankd.core.errors import InvalidInputError
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT
-from rankd.core.named.steps import pack_step
+from rankd.storage.store.steps import pack_step
 
 
 class Change:

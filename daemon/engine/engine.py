@@ -9,22 +9,22 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Self
 
-from rankd.core.arrays import NONE, EdgeTable, RankTable
+from rankd.core.base.arrays import NONE, EdgeTable, RankTable
 from rankd.core.errors import LimitExceededError, RevisionMismatchError
 from rankd.core.live.edits import Counts, Work
-from rankd.daemon.engine import bulk, insight, quota, reads
+from rankd.daemon.api.limits import Limits
+from rankd.daemon.api.results import Explanation, PersonalizedRecord, RankRecord, Status, WriteResult
+from rankd.daemon.engine import bulk, explain, quota, reads
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.memory import give_back_memory
 from rankd.daemon.engine.recovery import graph_of_snapshot, open_graph, requested_settings
 from rankd.daemon.engine.warmup import warm_up
 from rankd.daemon.engine.watch import Notifier, Watcher
 from rankd.daemon.engine.writer import Writer
-from rankd.daemon.limits import Limits
-from rankd.daemon.memory import give_back_memory
-from rankd.daemon.results import Explanation, PersonalizedRecord, RankRecord, Status, WriteResult
-from rankd.storage import failpoints
-from rankd.storage.snapshot import write_snapshot
-from rankd.storage.store import Store
+from rankd.storage.store import failpoints
+from rankd.storage.store.snapshot import write_snapshot
+from rankd.storage.store.store import Store
 
 log = logging.getLogger("rankd")
 
@@ -131,7 +131,7 @@ class Engine:
 
     def snapshot(self) -> tuple[int, Iterator[bytes]]:
         """The revision, and its snapshot in pieces. They come from a copy, and hold nothing up."""
-        with _memory_as_limit(), self._writer.still_graph() as graph:
+        with _memory_as_limit(), self._writer.locked_graph() as graph:
             contents = graph.copied_contents()
         return contents.head.revision, write_snapshot(contents)
 
@@ -181,7 +181,7 @@ class Engine:
 
     def explain(self, name: str, k: int) -> Explanation:
         quota.check_k(self._limits, k)
-        return insight.explain(self._writer.still_graph(), name, k)
+        return explain.explain(self._writer.locked_graph(), name, k)
 
     def personalized(
         self,
@@ -195,7 +195,7 @@ class Engine:
         if not vertices:
             quota.check_k(self._limits, k)
         with _memory_as_limit():
-            return insight.personalized(self._writer.still_graph(), seeds, k, vertices, tolerance, cancelled)
+            return explain.personalized(self._writer.locked_graph(), seeds, k, vertices, tolerance, cancelled)
 
     def watch(self, vertices: Sequence[str], top: int, threshold: float) -> Watcher:
         """Give `vertices` or `top`. `threshold` is relative to the rank that was last sent."""

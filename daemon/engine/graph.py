@@ -5,19 +5,19 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Csr, Floats, Names, Records
-from rankd.core.csr import check_csr
+from rankd.core.base import checks
+from rankd.core.base.arrays import NONE, Csr, Floats, Names, Records
+from rankd.core.base.csr import check_csr
+from rankd.core.base.rules import Settings
 from rankd.core.errors import DamagedDataError, InvalidInputError
 from rankd.core.live.edits import ADD_EDGE, REMOVE_VERTEX, SET_WEIGHT, Applied, Counts
 from rankd.core.live.graph import LiveGraph
-from rankd.core.named import checks
-from rankd.core.named.marks import BlockMarks
-from rankd.core.named.table import NameTable
-from rankd.core.named.view import Reading, View
-from rankd.core.rules import Settings
-from rankd.daemon.results import Status
-from rankd.storage import blocks
-from rankd.storage.blocks import BLOCK, BlockKey, Contents, Head, Image
+from rankd.core.names.table import NameTable
+from rankd.core.published.view import Ranking, View
+from rankd.daemon.api.results import Status
+from rankd.storage.store import blocks
+from rankd.storage.store.blocks import BLOCK, BlockKey, Contents, Head, Image
+from rankd.storage.store.dirty import BlockMarks
 
 _ADDED, _REMOVED, _REWEIGHTED = map(
     Counts._fields.index, ("vertices_added", "vertices_removed", "vertices_reweighted")
@@ -73,11 +73,11 @@ class NamedGraph:
 
     @property
     def revision(self) -> int:
-        return self.view.reading.revision
+        return self.view.ranking.revision
 
     def renumber(self, revision: int) -> None:
         """For a graph that no reader has seen yet."""
-        self.view.reading = self.view.reading._replace(revision=revision)
+        self.view.ranking = self.view.ranking._replace(revision=revision)
 
     def replay(self, steps: bytes, revision: int) -> None:
         """Applies steps that were read from the disk."""
@@ -87,7 +87,7 @@ class NamedGraph:
         try:
             checks.check_edge_weights(added["weight"], "logged edge weights")
             checks.check_vertex_weights(weighted["weight"], "logged vertex weights")
-            checks.check_names(self.names.spelling.names(named), "logged names")
+            checks.check_names(self.names.names_by_id.names(named), "logged names")
         except InvalidInputError as error:
             raise DamagedDataError(str(error)) from None
         self.publish(edits, self.live.apply(edits), revision)
@@ -110,13 +110,13 @@ class NamedGraph:
     def status(self, store_bytes: int) -> Status:
         view, settings = self.view, self.settings
         with view.lock:
-            reading, summary = view.reading, view.summary
-            largest = int(reading.columns.size[: view.component_slots].max(initial=0))
+            ranking, summary = view.ranking, view.summary
+            largest = int(ranking.columns.size[: view.component_slots].max(initial=0))
         return Status(
-            revision=reading.revision,
+            revision=ranking.revision,
             **summary._asdict(),
             largest_component=largest,
-            total_rank=reading.total,
+            total_rank=ranking.total,
             damping=settings.damping,
             tolerance=settings.tolerance,
             default_weight=settings.default_weight,
@@ -126,7 +126,7 @@ class NamedGraph:
 
     def contents(self) -> Contents:
         """Valid while no change is applied."""
-        return _contents(self._head(), self.view.reading, self.live.csr, self.live.weights)
+        return _contents(self._head(), self.view.ranking, self.live.csr, self.live.weights)
 
     def copied_contents(self) -> Contents:
         """Valid for good."""
@@ -158,11 +158,11 @@ class NamedGraph:
         return Head(self.revision, self.view.slots, self.view.component_slots, self.settings)
 
 
-def _contents(head: Head, reading: Reading, rows: Callable[[int, int], Csr], weights: Floats) -> Contents:
+def _contents(head: Head, ranking: Ranking, rows: Callable[[int, int], Csr], weights: Floats) -> Contents:
     def names(first: int, last: int) -> Names:
-        return reading.spelling.names(np.arange(first, last, dtype=np.uint32))
+        return ranking.names_by_id.names(np.arange(first, last, dtype=np.uint32))
 
-    columns = reading.columns
+    columns = ranking.columns
     return Contents(
         head, names, rows, weights, columns.rank, columns.component, columns.level, columns.cyclic
     )

@@ -5,12 +5,12 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from rankd.daemon.api.results import Status
 from rankd.daemon.engine.recovery import graph_of_snapshot, load_graph
 from rankd.daemon.engine.warmup import warm_up
-from rankd.daemon.results import Status
-from rankd.storage.atomic import atomic_file
-from rankd.storage.snapshot import PIECE_BYTES, write_snapshot
-from rankd.storage.store import Store
+from rankd.storage.disk.atomic import atomic_file
+from rankd.storage.store.snapshot import PIECE_BYTES, write_snapshot
+from rankd.storage.store.store import Store
 
 
 def verify_store(folder: Path) -> Status:

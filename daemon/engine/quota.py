@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Names
+from rankd.core.base.arrays import NONE, Names
 from rankd.core.errors import InvalidInputError, LimitExceededError
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX
 from rankd.core.live.graph import Summary
-from rankd.core.named.steps import unpack_steps
+from rankd.daemon.api.limits import Limits
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
-from rankd.daemon.limits import Limits
+from rankd.storage.store.steps import unpack_steps
 
 
 def check_k(limits: Limits, k: int, field: str = "k") -> None:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Ids, Names, RankTable
+from rankd.core.base.arrays import NONE, Ids, Names, RankTable
+from rankd.core.base.rules import encode_name
 from rankd.core.errors import InvalidInputError, VertexNotFoundError
-from rankd.core.named.spelling import LENGTH_MASK
-from rankd.core.named.view import Reading, View
-from rankd.core.rules import encode_name
-from rankd.daemon.results import RankRecord
+from rankd.core.names.text import LENGTH_MASK
+from rankd.core.published.view import Ranking, View
+from rankd.daemon.api.results import RankRecord
 
 _EXPORT_TEXT_BYTES = 1 << 20
 _SHOWN_CHARACTERS = 200  # Of a name in an error, which travels in a gRPC trailer.
@@ -36,7 +36,7 @@ def query(view: View, name: str) -> RankRecord:
         v = view.find(encoded)
         if v == NONE:
             raise not_found(name, "vertex")
-        revision, _, columns, total, relative_error, absolute_error = view.reading
+        revision, _, columns, total, relative_error, absolute_error = view.ranking
         rank, component = columns.rank.item(v), columns.component.item(v)
         level, size, cyclic = (
             columns.level.item(component),
@@ -53,32 +53,32 @@ def query_many(view: View, names: Names) -> tuple[int, RankTable, Ids]:
     """The revision, the vertices found, and the id of each name or NONE."""
     with view.lock:
         ids = view.find_all(names)
-        return view.reading.revision, view.reading.table(ids[ids != NONE]), ids
+        return view.ranking.revision, view.ranking.table(ids[ids != NONE]), ids
 
 
 def top(view: View, k: int) -> tuple[int, RankTable]:
     with view.lock:
         best = view.leading(k)
         if best is not None:
-            return view.reading.revision, view.reading.table(best)
-        reading = view.frozen()
-    return reading.revision, reading.table(reading.best(reading.vertices(), k))
+            return view.ranking.revision, view.ranking.table(best)
+        ranking = view.frozen()
+    return ranking.revision, ranking.table(ranking.best(ranking.vertices(), k))
 
 
 def export(view: View, rows: int) -> tuple[int, Iterator[RankTable]]:
     if rows < 1:
         raise InvalidInputError(f"rows: must be at least 1, not {rows}")
     with view.lock:
-        reading = view.frozen()
-    return reading.revision, _tables(reading, rows)
+        ranking = view.frozen()
+    return ranking.revision, _tables(ranking, rows)
 
 
-def _tables(reading: Reading, rows: int) -> Iterator[RankTable]:
-    pending = reading.vertices()
+def _tables(ranking: Ranking, rows: int) -> Iterator[RankTable]:
+    pending = ranking.vertices()
     while len(pending):
-        text_ends = np.cumsum(reading.spelling.spans[pending[:rows]] & LENGTH_MASK)
+        text_ends = np.cumsum(ranking.names_by_id.spans[pending[:rows]] & LENGTH_MASK)
         count = int(np.searchsorted(text_ends, _EXPORT_TEXT_BYTES, side="right"))
-        yield reading.table(pending[:count])
+        yield ranking.table(pending[:count])
         pending = pending[count:]
 
 

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from rankd.core.base.rules import Settings
 from rankd.core.errors import ConvergenceError, DamagedDataError, InvalidInputError
-from rankd.core.rules import Settings
 from rankd.daemon.engine.graph import NamedGraph, Unranked
-from rankd.storage.blocks import Image
-from rankd.storage.snapshot import read_snapshot
-from rankd.storage.store import Record, Store
+from rankd.storage.store.blocks import Image
+from rankd.storage.store.snapshot import read_snapshot
+from rankd.storage.store.store import Record, Store
 
 log = logging.getLogger("rankd")
 

@@ -12,17 +12,17 @@ from functools import cache
 import numpy as np
 from numba.core import event
 
-from rankd.core.arrays import Csr, EdgeTable, Names
-from rankd.core.jit import cache_root
+from rankd.core.base.arrays import Csr, EdgeTable, Names
+from rankd.core.base.jit import cache_root
+from rankd.core.base.rules import Settings
 from rankd.core.live.edits import EDIT
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
-from rankd.core.rules import Settings
 from rankd.core.solve.threads import default_threads
-from rankd.daemon.engine import bulk, insight, reads
+from rankd.daemon.api.limits import Limits
+from rankd.daemon.engine import bulk, explain, reads
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph, Unranked
-from rankd.daemon.limits import Limits
 
 log = logging.getLogger("rankd")
 
@@ -87,8 +87,8 @@ def _run_every_kernel(before_updates: Callable[[], None]) -> None:
     graph.live.verify()
     graph.live.has_edges(ring, ring)
     reads.top(graph.view, 1)
-    insight.explain(nullcontext(graph), "1", 1)
-    insight.personalized(nullcontext(graph), [("1", 1.0)], 1, [], 1e-10, lambda: False)
+    explain.explain(nullcontext(graph), "1", 1)
+    explain.personalized(nullcontext(graph), [("1", 1.0)], 1, [], 1e-10, lambda: False)
     before_updates()
     graph.replay(Change(remove_vertices=["3"]).packed, 1)
     graph.live.policy = Policy(first_push=1, push_per_size=1.0)  # So that a small cycle goes to the solver.

@@ -13,11 +13,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rankd.core.arrays import NONE, Flags, Floats, Names, Offsets
+from rankd.core.base.arrays import NONE, Flags, Floats, Names, Offsets
 from rankd.core.errors import InvalidInputError, UnavailableError
-from rankd.core.named.view import View
+from rankd.core.published.view import View
+from rankd.daemon.api.results import WatchEvent
 from rankd.daemon.engine import reads
-from rankd.daemon.results import WatchEvent
 
 _MIN_PAUSE_SECONDS = 0.02  # Between two checks. Writes that come closer together share one.
 _PAUSE_PER_CHECK = 20  # Times the CPU time of the last check, which holds the notifier to 5% of a core.
@@ -52,16 +52,16 @@ class _Sent(NamedTuple):
         """For each watcher, whether a rank has moved past its threshold, or a vertex has come or gone."""
         k = int(self.top.max())
         with view.lock:
-            reading, vertices = view.reading, view.summary.vertices
+            ranking, vertices = view.ranking, view.summary.vertices
             ids = view.find_all(self.names)
             exists = ids != NONE
             ranks = np.full(len(ids), np.nan)
-            ranks[exists] = reading.columns.rank[ids[exists]]
+            ranks[exists] = ranking.columns.rank[ids[exists]]
             best = view.leading(k)
             if best is None:
-                reading = view.frozen()
+                ranking = view.frozen()
         if best is None:
-            best = reading.best(reading.vertices(), k)
+            best = ranking.best(ranking.vertices(), k)
 
         sizes = np.diff(self.bounds)
         owner = np.repeat(np.arange(len(sizes)), sizes)
@@ -118,7 +118,7 @@ class Watcher:
         if self._revision < 0 or self.is_behind(notifier.reset_revision):
             return True
         view = notifier.view()
-        return self.is_behind(view.reading.revision) and bool(self.sent.has_news(view)[0])
+        return self.is_behind(view.ranking.revision) and bool(self.sent.has_news(view)[0])
 
     def _event(self) -> WatchEvent:
         view = self._notifier.view()

@@ -9,16 +9,16 @@ import numpy as np
 
 from rankd.core.errors import LimitExceededError, RevisionMismatchError, StorageError
 from rankd.core.live.edits import Counts, Work
+from rankd.daemon.api.limits import Limits
+from rankd.daemon.api.results import WriteResult
 from rankd.daemon.engine import quota
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.locking import GraphTurns, Ticket, WriteQueue
+from rankd.daemon.engine.memory import give_back_memory
 from rankd.daemon.engine.recovery import load_graph
-from rankd.daemon.engine.turns import GraphTurns, Ticket, WriteQueue
-from rankd.daemon.limits import Limits
-from rankd.daemon.memory import give_back_memory
-from rankd.daemon.results import WriteResult
-from rankd.storage import failpoints
-from rankd.storage.store import Record, Store
+from rankd.storage.store import failpoints
+from rankd.storage.store.store import Record, Store
 
 log = logging.getLogger("rankd")
 
@@ -71,7 +71,7 @@ class Writer:
         self.store.check_in_place()  # Or this would pass for a clean stop.
 
     @contextmanager
-    def still_graph(self) -> Iterator[NamedGraph]:
+    def locked_graph(self) -> Iterator[NamedGraph]:
         """For a reader of the live edges: the graph, which no write changes until the block ends."""
         with self._turns.reading():
             if self._spoiled:

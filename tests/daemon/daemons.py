@@ -15,11 +15,11 @@ from pathlib import Path
 import grpc
 import pytest
 
-from rankd.daemon.addresses import parse_address
+from rankd.daemon.api.addresses import parse_address
+from rankd.daemon.api.limits import Limits
 from rankd.daemon.client import Client
-from rankd.daemon.limits import Limits
-from rankd.daemon.server.access import Access
-from rankd.daemon.server.server import Server
+from rankd.daemon.fronts.grpc.server import Server
+from rankd.daemon.service.access import Access
 
 RANKD = [sys.executable, "-m", "rankd.daemon.cli"]
 FREE_PORT = "127.0.0.1:0"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankd.core.arrays import EdgeTable, Names
+from rankd.core.base.arrays import EdgeTable, Names
 from rankd.protos import rankd_pb2 as pb
 
 # The figure in Engström and Silvestrov's paper.

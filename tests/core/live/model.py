@@ -4,12 +4,12 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from rankd.core.arrays import NONE
-from rankd.core.csr import from_edges
+from rankd.core.base.arrays import NONE
+from rankd.core.base.csr import from_edges
+from rankd.core.base.rules import Settings
 from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
-from rankd.core.rules import Settings
 from tests import oracle
 
 

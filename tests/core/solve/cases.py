@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from hypothesis import strategies as st
 
-from rankd.core.csr import from_edges
-from rankd.core.rules import ROUNDING_ALLOWANCE
+from rankd.core.base.csr import from_edges
+from rankd.core.base.rules import ROUNDING_ALLOWANCE
 from rankd.core.solve.tuning import Tuning
 
 # Every SCC of three or more vertices is swept, in blocks of two, and all work is worth a thread.

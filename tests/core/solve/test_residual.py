@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from rankd.core.rules import EPSILON
+from rankd.core.base.rules import EPSILON
 from rankd.core.solve.residual import true_residual
 from tests import oracle
 from tests.core.solve.cases import exact_residual, graph_from, graph_of, matrix_of, small_graphs

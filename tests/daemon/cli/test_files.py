@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from rankd.core.arrays import Csr
+from rankd.core.base.arrays import Csr
 from rankd.daemon.cli import plot
 from rankd.daemon.cli.structure import Structure
 from tests import oracle
 from tests.daemon.daemons import environment
-from tests.storage.files.samples import pairs
+from tests.storage.formats.samples import pairs
 
 FIGURE = "A B, A C, B D, D B, C E, C F, B F, E F, G H, H G, B G"  # The paper's.
 RANKD = [sys.executable, "-m", "rankd.daemon.cli"]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from rankd.daemon import client as public
+from rankd.daemon.api.statuses import REFUSALS
 from rankd.daemon.client import (
     CancelledError,
     Client,
@@ -17,7 +18,6 @@ from rankd.daemon.client import (
     UnavailableError,
     VertexNotFoundError,
 )
-from rankd.daemon.statuses import REFUSALS
 from tests.daemon.daemons import dead_address, eventually
 from tests.daemon.examples import FIGURE, FIGURE_RANKS, path_table, ranks_of, state_of
 

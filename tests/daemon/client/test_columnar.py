@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from rankd.core.errors import InvalidInputError
 from rankd.daemon.client.columnar import to_edge_table
 from tests import oracle
-from tests.storage.files.samples import pairs, plain
+from tests.storage.formats.samples import pairs, plain
 
 COLUMNS = {"source": [1, 2, 1], "target": [2, 30, 2], "weight": [9.0, 2.5, 4.0]}
 FRAME = pd.DataFrame(COLUMNS)

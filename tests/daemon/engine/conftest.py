@@ -5,7 +5,7 @@ import pytest
 
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.offline import verify_store
-from rankd.storage import failpoints
+from rankd.storage.store import failpoints
 from tests.daemon.engine.model import Model
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from rankd.core.arrays import EdgeTable, Names
+from rankd.core.base.arrays import EdgeTable, Names
 from rankd.daemon.engine import reads
 from rankd.daemon.engine.change import Change
 from tests import oracle

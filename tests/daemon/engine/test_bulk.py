@@ -3,12 +3,12 @@ from random import Random
 import numpy as np
 import pytest
 
-from rankd.core.arrays import Names
+from rankd.core.base.arrays import Names
 from rankd.core.errors import DamagedDataError, InvalidInputError, RevisionMismatchError
 from rankd.core.live.graph import LiveGraph
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
-from rankd.storage.store import Store
+from rankd.storage.store.store import Store
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
 from tests.daemon.engine.threads import PATIENCE, held_in, in_thread, queued
 

@@ -15,8 +15,8 @@ from rankd.core.errors import UnavailableError
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.offline import verify_store
-from rankd.storage.failpoints import POINTS
-from rankd.storage.snapshot import read_snapshot
+from rankd.storage.store.failpoints import POINTS
+from rankd.storage.store.snapshot import read_snapshot
 from tests import oracle
 from tests.daemon.daemons import PATIENCE, DaemonProcess
 from tests.daemon.engine.model import Model, edge_table, random_edges

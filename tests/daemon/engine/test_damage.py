@@ -9,15 +9,15 @@ import lmdb
 import numpy as np
 import pytest
 
-from rankd.core.arrays import NONE, Csr, Names
+from rankd.core.base.arrays import NONE, Csr, Names
 from rankd.core.errors import DamagedDataError
-from rankd.core.named.steps import pack_step
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.offline import verify_store
-from rankd.storage.blocks import Contents
-from rankd.storage.snapshot import read_snapshot, write_snapshot
-from rankd.storage.store import Record, Store
+from rankd.storage.store.blocks import Contents
+from rankd.storage.store.snapshot import read_snapshot, write_snapshot
+from rankd.storage.store.steps import pack_step
+from rankd.storage.store.store import Record, Store
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
 
 PAGE = 4096

@@ -12,9 +12,9 @@ from rankd.core.live.graph import LiveGraph
 from rankd.daemon.engine import Engine, writer
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.offline import restore_store, snapshot_store, verify_store
-from rankd.storage import failpoints, store
-from rankd.storage.snapshot import read_snapshot
-from rankd.storage.store import Store
+from rankd.storage.store import failpoints, store
+from rankd.storage.store.snapshot import read_snapshot
+from rankd.storage.store.store import Store
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
 from tests.daemon.engine.threads import until
 
@@ -93,7 +93,7 @@ def test_the_log_the_store_and_the_names_stay_the_same_size_under_churn(engine, 
         edges = [(v, f"vertex-{step - random.randrange(min(step, 20) + 1)}-0", 1.0) for v in fresh]
         engine.write(Change(edges, remove_vertices=[f"vertex-{step - 50}-{i}" for i in range(10)]))
         names = engine._writer.graph.names
-        sizes.append((engine.store_bytes, names.slots, len(names.spelling.text)))
+        sizes.append((engine.store_bytes, names.slots, len(names.names_by_id.text)))
     assert engine.status().vertices == 500
     for column in zip(*sizes, strict=True):
         assert max(column[400:]) <= 1.5 * max(column[:400])

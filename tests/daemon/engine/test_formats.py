@@ -10,7 +10,7 @@ import pytest
 
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.offline import verify_store
-from rankd.storage.snapshot import read_snapshot
+from rankd.storage.store.snapshot import read_snapshot
 from tests.daemon.engine.model import Model
 
 FILES = Path(__file__).parent / "format-1"

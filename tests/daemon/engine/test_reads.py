@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from rankd.core.errors import InvalidInputError, VertexNotFoundError
-from rankd.core.named import view
+from rankd.core.published import view
 from rankd.daemon.engine import Engine, reads
 from rankd.daemon.engine.change import Change
 from tests.daemon.engine.model import edge_table, exported, random_edges
@@ -71,7 +71,7 @@ def test_the_top_is_right_as_leaders_rise_fall_and_tie(folder, model, monkeypatc
 
 def test_the_top_after_a_small_write_makes_no_pass_over_the_graph(engine, monkeypatch):
     engine.load(edge_table([(f"leaf{i}", "hub", 1.0) for i in range(20_000)]))
-    monkeypatch.setattr(view.Reading, "vertices", lambda _: pytest.fail("a pass over every vertex"))
+    monkeypatch.setattr(view.Ranking, "vertices", lambda _: pytest.fail("a pass over every vertex"))
     for i in range(12):
         engine.write(Change(vertex_weights=[(f"a{i}-{j:03}", 1.0) for j in range(500)]))
         assert engine.top(3)[1].names.strings() == ["hub", "a0-000", "a0-001"]

@@ -13,9 +13,9 @@ from rankd.core.errors import (
     VertexNotFoundError,
 )
 from rankd.core.live.graph import LiveGraph
+from rankd.daemon.api.limits import Limits
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
-from rankd.daemon.limits import Limits
 from tests.daemon.engine.model import Model, edge_table, exported
 from tests.daemon.engine.threads import PATIENCE, held_in, in_thread, queued, until
 

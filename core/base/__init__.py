@@ -1,0 +1,1 @@
+"""Internal: arrays, CSR graphs, compilation, and the rules for names, weights and settings."""

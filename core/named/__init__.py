@@ -1,1 +1,0 @@
-"""Internal: vertex names, and the ranks that readers look up by them."""

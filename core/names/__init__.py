@@ -1,0 +1,1 @@
+"""Internal: vertex names to ids, and back."""

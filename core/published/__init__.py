@@ -1,0 +1,1 @@
+"""Internal: the ranks of one revision, as readers see them."""

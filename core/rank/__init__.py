@@ -1,0 +1,1 @@
+"""Internal: `pagerank()`, `partition()` and the NetworkX backend."""

@@ -1,0 +1,100 @@
+"""Internal: tables to and from the packed columns of `rankd.proto`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rankd.core.base.arrays import EdgeTable, Names, RankTable
+from rankd.core.errors import InvalidInputError
+from rankd.daemon.api.limits import PIECE_BYTES
+from rankd.protos import rankd_pb2 as pb
+
+UINT32 = np.dtype("<u4")
+FLOAT64 = np.dtype("<f8")
+
+_ROWS = PIECE_BYTES // (2 * UINT32.itemsize + FLOAT64.itemsize)  # Weighted edges that fill a piece.
+
+
+def names_from_lengths(text: bytes | bytearray, lengths: bytes | bytearray) -> Names:
+    sizes = np.frombuffer(lengths, UINT32)
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, dtype=np.int64, out=offsets[1:])
+    return Names(np.frombuffer(text, np.uint8), offsets)
+
+
+def pack_ranks(table: RankTable) -> pb.RankColumns:
+    text, lengths = _pack_names(table.names, 0, table.names.size)
+    return pb.RankColumns(
+        names=text,
+        name_lengths=lengths,
+        rank=_pack(table.rank, FLOAT64),
+        normalized=_pack(table.normalized, FLOAT64),
+        error_bound=_pack(table.error_bound, FLOAT64),
+        level=_pack(table.level, UINT32),
+        component=_pack(table.component, UINT32),
+        kind=_pack(np.where(table.cyclic, pb.COMPONENT_KIND_SCC, pb.COMPONENT_KIND_CAC), np.dtype("u1")),
+        component_size=_pack(table.component_size, UINT32),
+    )
+
+
+def unpack_ranks(columns: pb.RankColumns) -> RankTable:
+    return RankTable(
+        names_from_lengths(columns.names, columns.name_lengths),
+        np.frombuffer(columns.rank, FLOAT64),
+        np.frombuffer(columns.normalized, FLOAT64),
+        np.frombuffer(columns.error_bound, FLOAT64),
+        np.frombuffer(columns.level, UINT32),
+        np.frombuffer(columns.component, UINT32),
+        np.frombuffer(columns.kind, np.uint8) == pb.COMPONENT_KIND_SCC,
+        np.frombuffer(columns.component_size, UINT32),
+    )
+
+
+def packed_size(table: EdgeTable) -> int:
+    """The bytes in all of the table's pieces."""
+    ids = table.names.size + 2 * len(table.sources) + len(table.weighted_vertices)
+    weights = len(table.weights) + len(table.vertex_weights)
+    return len(table.names.text) + ids * UINT32.itemsize + weights * FLOAT64.itemsize
+
+
+def pack_edges(table: EdgeTable) -> Iterator[pb.EdgeColumns]:
+    """The table in pieces of about `PIECE_BYTES`: the names, then the edges, then the vertex weights."""
+    edges = len(table.sources)
+    if len(table.targets) != edges or len(table.weights) not in (0, edges):
+        raise InvalidInputError("edges: sources, targets and weights differ in length")
+    if len(table.weighted_vertices) != len(table.vertex_weights):
+        raise InvalidInputError("vertex_weights: vertices and weights differ in length")
+
+    first, offsets = 0, table.names.offsets
+    while first < table.names.size:
+        fitting = int(np.searchsorted(offsets, offsets[first] + PIECE_BYTES, side="right")) - 1
+        last = max(first + 1, min(fitting, first + _ROWS))
+        text, lengths = _pack_names(table.names, first, last)
+        yield pb.EdgeColumns(names=text, name_lengths=lengths)
+        first = last
+    for rows in _slices(edges):
+        yield pb.EdgeColumns(
+            sources=_pack(table.sources[rows], UINT32),
+            targets=_pack(table.targets[rows], UINT32),
+            weights=_pack(table.weights[rows], FLOAT64),
+        )
+    for rows in _slices(len(table.vertex_weights)):
+        yield pb.EdgeColumns(
+            weighted_vertices=_pack(table.weighted_vertices[rows], UINT32),
+            vertex_weights=_pack(table.vertex_weights[rows], FLOAT64),
+        )
+
+
+def _slices(rows: int) -> Iterator[slice]:
+    return (slice(first, first + _ROWS) for first in range(0, rows, _ROWS))
+
+
+def _pack(values: NDArray[Any], dtype: np.dtype[Any]) -> bytes:
+    return values.astype(dtype, copy=False).tobytes()
+
+
+def _pack_names(names: Names, first: int, last: int) -> tuple[bytes, bytes]:
+    offsets = names.offsets[first : last + 1]
+    return names.text[offsets[0] : offsets[-1]].tobytes(), _pack(np.diff(offsets), UINT32)

@@ -1,0 +1,41 @@
+"""Internal: the daemon's limits. A call past one is refused with its name."""
+
+from dataclasses import dataclass, fields
+
+from rankd.core.base.rules import MAX_VERTICES
+from rankd.core.errors import InvalidInputError, LimitExceededError
+
+# Streams travel in pieces of about this size: large enough to hide a message's cost, well under gRPC's 4 MiB.
+PIECE_BYTES = 1 << 20
+
+_RANGES = {
+    "max_message_bytes": (2 * PIECE_BYTES, 2**31 - 1),  # From room for any piece to protobuf's own limit.
+    "max_vertices": (1, MAX_VERTICES),
+}
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_message_bytes: int = 64 << 20
+    max_edges_per_call: int = 1_000_000
+    max_k: int = 100_000
+    max_queued_writes: int = 256
+    max_open_streams: int = 512
+    max_upload_bytes: int = 8 << 30  # Of all the imports and restores that are under way.
+    max_vertices: int = MAX_VERTICES
+    max_edges: int = 4_000_000_000
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            least, most = _RANGES.get(field.name, (1, 2**63 - 1))
+            if not least <= value <= most:
+                bound = f"at least {least:,}" if value < least else f"at most {most:,}"
+                raise InvalidInputError(f"{field.name}: must be {bound}, not {value:,}")
+
+    def check_items(self, items: int) -> None:
+        """For all that one call lists: edges, vertex weights, names or seeds."""
+        if items > self.max_edges_per_call:
+            raise LimitExceededError(
+                f"max_edges_per_call: the call has {items} items, over the limit of {self.max_edges_per_call}"
+            )

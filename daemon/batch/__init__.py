@@ -1,0 +1,1 @@
+"""Internal: one-shot ranking, with no daemon and no store."""

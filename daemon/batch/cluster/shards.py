@@ -1,0 +1,209 @@
+"""Tasks that build a shard and solve it.
+
+A shard holds the edges out of the vertices that it owns. Each target that another shard owns is a ghost: a
+dead end of weight 0, numbered after the shard's own vertices. So every row keeps its whole out-weight, and a
+ghost's rank is exactly the rank that crosses to its vertex.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from rankd.core.base.arrays import Floats, Ids, Offsets
+from rankd.core.base.csr import from_edges, transpose, without_loops
+from rankd.core.base.rules import ROUNDING_ALLOWANCE, Settings
+from rankd.core.solve.residual import true_residual
+from rankd.core.solve.solver import Prepared, prepare
+from rankd.daemon.batch.cluster.parcels import Rows, by_owner, take
+from rankd.daemon.batch.local.ranking import Slack, slack_of
+from rankd.storage.formats.numbering import Numbering, TableBuilder
+from rankd.storage.formats.options import Duplicates
+from rankd.storage.formats.values import EdgeBlock, NameColumn
+
+_GHOST_LIMIT = 1e-300  # A ghost's rank is always brought up to date, to within rounding.
+_AUDIT_ALLOWANCE = ROUNDING_ALLOWANCE * 3 / 4  # The rest is for the rounding of the audit itself.
+
+
+class Draft(NamedTuple):
+    """A shard's edges, between ids that go through `mentioned`: the names in them, by owner."""
+
+    sources: Ids
+    targets: Ids
+    weights: Floats
+    mentioned: list[NameColumn]
+
+
+class Roster(NamedTuple):
+    """The vertices that a shard owns.
+
+    `mentions[s]` are the ids of those that shard `s` mentions, and `boundary` of those that others mention.
+    """
+
+    names: NameColumn
+    weights: Floats
+    mentions: list[Ids]
+    boundary: Ids
+
+
+class Shard(NamedTuple):
+    """The ghosts of shard `t`'s vertices have the ids `ghosts[t]:ghosts[t + 1]`."""
+
+    prepared: Prepared
+    ghosts: Offsets
+    edges: int  # Counts loops, even where they are ignored.
+
+
+class Census(NamedTuple):
+    """What the driver learns of a shard."""
+
+    vertices: int
+    edges: int
+    crossing_edges: int
+    ghosts: Offsets  # How many there are of each shard's vertices.
+    least_weight: float
+    total_weight: float
+    boundary_weights: Floats
+
+
+class Limits(NamedTuple):
+    """The residual that passes at a vertex of weight `w` is `slope * w + floor`."""
+
+    slope: float
+    floor: float
+
+    def at(self, weights: Floats) -> Floats:
+        return self.slope * weights + self.floor
+
+
+class Verdict(NamedTuple):
+    """`worst` is the largest true residual over what passes there."""
+
+    worst: float
+    slack: Slack
+    total_rank: float
+
+
+def draft_shard(bounds: NameColumn, duplicates: Duplicates, *parcels: list[Rows]) -> Draft:
+    builder = TableBuilder(EdgeBlock(*rows[1:]) for rows in _in_order(parcels))
+    names, table = builder.finish_unnamed(duplicates)
+    groups = by_owner(names, bounds)
+    ids = np.empty(len(names), np.uint32)
+    ids[np.concatenate(groups)] = np.arange(len(names))
+    return Draft(ids[table.sources], ids[table.targets], table.weights, [take(names, g) for g in groups])
+
+
+def mentioned(draft: Draft, owner: int) -> NameColumn:
+    return draft.mentioned[owner]
+
+
+def enrol(shard: int, default_weight: float, listed: list[Rows], *mentions: NameColumn) -> Roster:
+    """Number the names that each shard `mentions` of this one's, and those `listed` apart from the edges."""
+    numbering, listed = Numbering(), _in_order([listed])
+    # Its own come first, in the order of its edges.
+    for names in (mentions[shard], *mentions, *(rows.sources for rows in listed)):
+        numbering.add(names)
+    names, groups = numbering.finish()
+    ids = [group[0] for group in groups[1:]]
+    weights, crossed = np.full(len(names), float(default_weight)), np.zeros(len(names), bool)
+    for rows, vertices in zip(listed, ids[len(mentions) :], strict=True):
+        if rows.weights is not None:
+            distinct, last = np.unique(vertices[::-1], return_index=True)
+            weights[distinct] = rows.weights[::-1][last]
+    for other in range(len(mentions)):
+        crossed[ids[other]] |= other != shard
+    return Roster(names, weights, ids[: len(mentions)], np.flatnonzero(crossed).astype(np.uint32))
+
+
+def build_shard(shard: int, draft: Draft, roster: Roster, settings: Settings, threads: int) -> Shard:
+    counts = [len(names) if owner != shard else 0 for owner, names in enumerate(draft.mentioned)]
+    ghosts = len(roster.weights) + np.cumsum([0, *counts])
+    ranges = [np.arange(ghosts[owner], ghosts[owner + 1], dtype=np.uint32) for owner in range(len(counts))]
+    ranges[shard] = roster.mentions[shard]
+    ids = np.concatenate(ranges)
+    graph = from_edges(int(ghosts[-1]), ids[draft.sources], ids[draft.targets], draft.weights)
+    edges = len(graph.targets)
+    graph = without_loops(graph) if settings.ignore_loops else graph
+    return Shard(prepare(graph, threads=threads), ghosts, edges)
+
+
+def census(shard: Shard, roster: Roster) -> Census:
+    inward, weights = shard.prepared.inward, roster.weights
+    return Census(
+        vertices=len(weights),
+        edges=shard.edges,
+        crossing_edges=int(inward.offsets[-1] - inward.offsets[len(weights)]),
+        ghosts=np.diff(shard.ghosts),
+        least_weight=float(weights.min(initial=np.inf)),
+        total_weight=float(weights.sum()),
+        boundary_weights=weights[roster.boundary],
+    )
+
+
+class Ranks(NamedTuple):
+    """A shard's own ranks, and for each shard the rank that crosses to the vertices mentioned of it."""
+
+    own: Floats
+    crossing: list[Floats]
+
+
+def solve_shard(
+    shard: Shard,
+    roster: Roster,
+    inflow: Floats,
+    start: Ranks | None,
+    limits: Limits,
+    damping: float,
+) -> Ranks:
+    """The ranks, if `inflow` is what the other shards send to the boundary."""
+    weights = _with_ghosts(shard, roster.weights, 0.0)
+    weights[roster.boundary] += inflow
+    passing = _with_ghosts(shard, limits.at(roster.weights), _GHOST_LIMIT)
+    earlier = None if start is None else _with_ghosts(shard, start.own, 0.0)
+    return _apart(shard, shard.prepared.solve(weights, damping, passing, earlier).ranks)
+
+
+def local_residual(shard: Shard, roster: Roster, ranks: Ranks, damping: float) -> Ranks:
+    """The shard's terms of the true residual, at its vertices and at others', without the solver."""
+    weights, own = (_with_ghosts(shard, values, 0.0) for values in (roster.weights, ranks.own))
+    return _apart(shard, true_residual(transpose(shard.prepared.inward), weights, damping, own))
+
+
+def own_ranks(ranks: Ranks) -> Ranks:
+    return Ranks(ranks.own, [])
+
+
+def crossing_to(ranks: Ranks, owner: int) -> Floats:
+    return ranks.crossing[owner]
+
+
+def receive(roster: Roster, senders: Sequence[int], *amounts: Floats) -> Floats:
+    """The sum of what the senders pass to each vertex of the boundary, with no more than one rounding."""
+    total, lost = np.zeros((2, len(roster.weights)))
+    for sender, amount in zip(senders, amounts, strict=True):
+        vertices = roster.mentions[sender]
+        before = total[vertices]
+        total[vertices] = after = before + amount
+        lost[vertices] += np.minimum(before, amount) - (after - np.maximum(before, amount))
+    return total[roster.boundary] + lost[roster.boundary]
+
+
+def audit(roster: Roster, ranks: Ranks, local: Ranks, inflow: Floats, limits: Limits) -> Verdict:
+    residual = local.own.copy()
+    residual[roster.boundary] += inflow
+    worst = np.max(np.abs(residual) / (limits.at(roster.weights) + _AUDIT_ALLOWANCE * ranks.own), initial=0)
+    return Verdict(float(worst), slack_of(residual, roster.weights, ranks.own), float(ranks.own.sum()))
+
+
+def _in_order(parcels: Iterable[list[Rows]]) -> list[Rows]:
+    return sorted(chain.from_iterable(parcels), key=lambda rows: rows.order)
+
+
+def _with_ghosts(shard: Shard, values: Floats, fill: float) -> Floats:
+    return np.concatenate([values, np.full(shard.ghosts[-1] - len(values), fill)])
+
+
+def _apart(shard: Shard, values: Floats) -> Ranks:
+    own, *crossing = np.split(values, shard.ghosts[:-1])
+    return Ranks(own, crossing)

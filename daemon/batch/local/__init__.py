@@ -1,0 +1,1 @@
+"""Internal: one-shot ranking in this process."""

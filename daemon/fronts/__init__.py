@@ -1,0 +1,1 @@
+"""Internal: the protocols that reach the service. A front only translates."""

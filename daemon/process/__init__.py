@@ -1,0 +1,1 @@
+"""Internal: the `rankd serve` process: its start and stop, log and metrics."""

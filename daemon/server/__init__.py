@@ -1,1 +1,0 @@
-"""Internal: the gRPC server."""

@@ -1,0 +1,1 @@
+"""Internal: each call's checks, limits and access rule, free of any transport."""

@@ -1,0 +1,188 @@
+"""Gathers the pieces of an Import or a Restore, and refuses one as soon as it passes a limit."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rankd.core.base import rules
+from rankd.core.base.arrays import EdgeTable
+from rankd.core.errors import InvalidInputError, LimitExceededError
+from rankd.daemon.api.columns import FLOAT64, UINT32, names_from_lengths
+from rankd.daemon.api.limits import Limits
+from rankd.protos import rankd_pb2 as pb
+
+Piece = TypeVar("Piece", pb.ImportRequest, pb.RestoreRequest)
+Charge = Callable[[int], None]
+
+_NUMBERED_NAME_BYTES = 150  # What a dict entry, its key and its value take beyond the name's own bytes.
+
+
+def until_commit(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """The pieces, then an error unless the last one commits: a broken upload can look like a clean end."""
+    committed = False
+    for piece in pieces:
+        if committed:
+            raise InvalidInputError("commit: a message follows the one that commits")
+        committed = piece.commit
+        yield piece
+    if not committed:
+        raise InvalidInputError("commit: the upload ended without it, so nothing was changed")
+
+
+class UploadBudget:
+    """The memory that all uploads under way may hold between them."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._held = 0
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def account(self) -> Iterator[Charge]:
+        """Yields `charge(bytes)`. What was charged is given back at the end of the block."""
+        charged = 0
+
+        def charge(size: int) -> None:
+            nonlocal charged
+            with self._lock:
+                if self._held + size > self._limit:
+                    raise LimitExceededError(
+                        f"max_upload_bytes: the uploads under way are over the limit of {self._limit}"
+                    )
+                self._held += size
+            charged += size
+
+        try:
+            yield charge
+        finally:
+            with self._lock:
+                self._held -= charged
+
+
+class EdgeUpload:
+    """The pieces of one Import, growing into an `EdgeTable` without a final copy."""
+
+    def __init__(self, limits: Limits, charge: Charge) -> None:
+        self.replace = False
+        self._limits = limits
+        self._charge = charge
+        self._columnar = False
+        self._empty()
+
+    def _empty(self) -> None:
+        self._numbers: dict[str, int] = {}  # Of the names in plain pieces.
+        self._text, self._lengths = bytearray(), bytearray()
+        self._sources, self._targets, self._weights = bytearray(), bytearray(), bytearray()
+        self._weighted_vertices, self._vertex_weights = bytearray(), bytearray()
+
+    def add(self, piece: pb.ImportRequest) -> None:
+        self.replace |= piece.replace
+        plain = bool(piece.edges or piece.vertices or piece.vertex_weights)
+        self._columnar |= piece.HasField("columns")
+        if self._columnar and (plain or self._numbers):
+            raise InvalidInputError("columns: one import uses the plain lists or columns, not both")
+        self._append(self._as_columns(piece) if plain else piece.columns)
+
+    def take_table(self) -> EdgeTable:
+        """Hands the buffers over, so that the engine can free them before it solves."""
+        table = EdgeTable(
+            names_from_lengths(self._text, self._lengths),
+            np.frombuffer(self._sources, UINT32),
+            np.frombuffer(self._targets, UINT32),
+            np.frombuffer(self._weights, FLOAT64),
+            np.frombuffer(self._weighted_vertices, UINT32),
+            np.frombuffer(self._vertex_weights, FLOAT64),
+        )
+        self._empty()
+        return table
+
+    def _as_columns(self, piece: pb.ImportRequest) -> pb.EdgeColumns:
+        """Checks each item here, where an error can still name it. Edges count from the stream's start."""
+        names: list[bytes] = []
+
+        def number(name: str, field: str) -> int:
+            if name not in self._numbers:
+                names.append(rules.encode_name(name, field))
+                self._numbers[name] = len(self._numbers)
+            return self._numbers[name]
+
+        sources, targets, weights, weighted = [], [], [], []
+        for i, edge in enumerate(piece.edges, _count(self._sources)):
+            sources.append(number(edge.source, f"edges[{i}].source"))
+            targets.append(number(edge.target, f"edges[{i}].target"))
+            weights.append(edge.weight if edge.HasField("weight") else 1.0)
+            rules.check_edge_weight(weights[-1], f"edges[{i}].weight")
+        for i, vertex in enumerate(piece.vertices):
+            number(vertex, f"vertices[{i}]")
+        for i, item in enumerate(piece.vertex_weights, _count(self._weighted_vertices)):
+            weighted.append(number(item.vertex, f"vertex_weights[{i}].vertex"))
+            rules.check_vertex_weight(item.weight, f"vertex_weights[{i}].weight")
+        self._charge(len(names) * _NUMBERED_NAME_BYTES)
+        return pb.EdgeColumns(
+            names=b"".join(names),
+            name_lengths=np.array([len(name) for name in names], UINT32).tobytes(),
+            sources=np.array(sources, UINT32).tobytes(),
+            targets=np.array(targets, UINT32).tobytes(),
+            weights=np.array(weights if any(w != 1 for w in weights) else [], FLOAT64).tobytes(),
+            weighted_vertices=np.array(weighted, UINT32).tobytes(),
+            vertex_weights=np.array([item.weight for item in piece.vertex_weights], FLOAT64).tobytes(),
+        )
+
+    def _append(self, columns: pb.EdgeColumns) -> None:
+        """Checks the piece's shape and the totals. The engine checks the names and weights themselves."""
+        text = columns.names
+        lengths = _column(columns, "name_lengths", UINT32)
+        sources = _column(columns, "sources", UINT32)
+        targets = _column(columns, "targets", UINT32, len(sources))
+        weights = _column(columns, "weights", FLOAT64, len(sources) if columns.weights else 0)
+        weighted = _column(columns, "weighted_vertices", UINT32)
+        vertex_weights = _column(columns, "vertex_weights", FLOAT64, len(weighted))
+        if (total := int(lengths.sum(dtype=np.int64))) != len(text):
+            raise InvalidInputError(
+                f"columns.name_lengths: add up to {total}, but names has {len(text)} bytes"
+            )
+
+        names, edges = _count(self._lengths) + len(lengths), _count(self._sources) + len(sources)
+        for field, numbers in ("sources", sources), ("targets", targets), ("weighted_vertices", weighted):
+            if len(numbers) and numbers.max() >= names:
+                raise InvalidInputError(
+                    f"columns.{field}: name {numbers.max()} is not among the {names} sent"
+                )
+        if names > self._limits.max_vertices:
+            raise LimitExceededError(
+                f"max_vertices: the import has more names than the limit of {self._limits.max_vertices}"
+            )
+        if edges > self._limits.max_edges:
+            raise LimitExceededError(
+                f"max_edges: the import has more rows than the limit of {self._limits.max_edges}"
+            )
+
+        # Once any edge has a weight, every edge needs one.
+        weighed = len(self._weights) // FLOAT64.itemsize + len(weights)
+        ones = edges - weighed if weighed else 0
+        self._charge(columns.ByteSize() + ones * FLOAT64.itemsize)
+        self._weights += np.ones(ones, FLOAT64).data
+        self._weights += weights.data
+        self._text += text
+        self._lengths += lengths.data
+        self._sources += sources.data
+        self._targets += targets.data
+        self._weighted_vertices += weighted.data
+        self._vertex_weights += vertex_weights.data
+
+
+def _count(numbers: bytearray) -> int:
+    return len(numbers) // UINT32.itemsize
+
+
+def _column(columns: pb.EdgeColumns, field: str, dtype: np.dtype[Any], expected: int | None = None) -> Any:
+    data = getattr(columns, field)
+    count, rest = divmod(len(data), dtype.itemsize)
+    if rest:
+        raise InvalidInputError(f"columns.{field}: {len(data)} bytes are no whole number of {dtype.name}")
+    if expected not in (None, count):
+        raise InvalidInputError(f"columns.{field}: expected {expected} entries, not {count}")
+    return np.frombuffer(data, dtype)

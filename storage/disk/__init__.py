@@ -1,0 +1,1 @@
+"""Internal: files that appear whole or not at all."""

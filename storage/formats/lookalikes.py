@@ -1,0 +1,108 @@
+"""Files that split into rows and cells but are no lists of edges, known by their first lines."""
+
+import re
+from collections.abc import Sequence
+
+from rankd.core.errors import InvalidInputError
+from rankd.storage.formats.header import Row, is_integer, is_number
+from rankd.storage.formats.headings import is_weight, plain_pair
+from rankd.storage.formats.options import ReadOptions
+
+MATRIX_SAMPLE_ROWS = 12  # So many rows tell a matrix, however many more it has.
+
+_FOREIGN = {
+    "JSON": r"""[\[{]\s*$|\[\s*[\[{]|\{\s*"[^"]*"\s*:|\[[^\]]*,[^\]]*\],?$""",
+    "Python tuples": r"\[?\([^()]*,[^()]*\),?$",
+    "XML or HTML": r"<(\?xml|!doctype|html|graphml|gexf)",
+    "Pajek": r"\*(vertices|network)\s",
+    "GML": r'graph\s*\[?$|creator "',
+    "Graphviz": r"(strict\s+)?(di)?graph\b[^,;]*\{|\S+ -[->] \S+;$",
+    "DIMACS": r"p (sp|edge|max|col) \d+ \d+$",
+    "a Git LFS pointer": r"version https://git-lfs",
+}
+
+
+def refuse_foreign(lines: list[str]) -> None:
+    first = next(
+        (line.strip() for line in lines if line.strip() and not re.match(r"[#%]|//|c( |$)", line)), ""
+    )
+    for name, pattern in _FOREIGN.items():
+        if re.match(pattern, first, re.IGNORECASE):
+            raise InvalidInputError(
+                f"looks like {name}, not a list of edges; convert it, or if it is one, give --separator"
+            )
+
+
+def refuse_adjacency(header: list[str], body: list[Row], lines: list[str], options: ReadOptions) -> None:
+    """Unless a flag names an end, and so vouches for the columns."""
+    if options.source is not None or options.target is not None:
+        return
+    rows = [row.cells for row in body]
+    if is_matrix(header, rows):
+        raise not_edges("an adjacency matrix")
+    third_explained = bool(header) or options.weight is not None or options.unweighted
+    if _has_lists_in_cells(rows) or (not third_explained and _has_neighbours_in_rows(rows)):
+        raise not_edges("an adjacency list")
+    stamped = any(re.match(r"# GMT \w{3} \w{3} ", line) for line in lines[:3])  # As NetworkX writes them.
+    if stamped and any(len(row) != 2 for row in rows):
+        raise not_edges("an adjacency list")
+
+
+def not_edges(kind: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"looks like {kind}; convert it to one edge a row, or if it is that, give --source 1 --target 2"
+    )
+
+
+def is_matrix(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    """Whether these first rows are those of a dense matrix, with or without labels above and beside it."""
+    if not rows or plain_pair(header) or any(is_weight(cell) and len(cell) > 2 for cell in header):
+        return False
+    for labels, below in [(header, rows)] if header else [((), rows), (rows[0], rows[1:])]:
+        if not below or any(len(row) != len(below[0]) for row in below):
+            continue
+        inner = [row[1:] for row in below]
+        names = [row[0] for row in below]
+        # pandas numbers the rows and columns of three edges just so.
+        labelled = list(labels[-len(inner[0]) :][: len(names)]) == names != ["0", "1", "2"][: len(names)]
+        if _holds_entries(below) or _holds_entries(inner, labelled and (len(names) > 3 or not labels[0])):
+            return True
+    return False
+
+
+def _holds_entries(rows: Sequence[Sequence[str]], labelled: bool = False) -> bool:
+    width = len(rows[0])
+    square = len(rows) == width or width > len(rows) >= MATRIX_SAMPLE_ROWS - 1
+    if labelled and square and width > 1:
+        return all(is_number(cell) for row in rows for cell in row)
+    if width < 3 or not (square or (width > 3 and len(rows) > 3)):
+        return False
+    if all(re.fullmatch(r"[01]([.,]0*)?([eE][-+]?0+)?|True|False", cell) for row in rows for cell in row):
+        return True
+    loopless = square and all(re.fullmatch(r"0([.,]0*)?([eE][-+]?0+)?", row[i]) for i, row in enumerate(rows))
+    return loopless and all(is_number(cell) for row in rows for cell in row)
+
+
+def _has_neighbours_in_rows(rows: list[list[str]]) -> bool:
+    """Rows of unequal length, one for each vertex, that hold nothing but vertices."""
+    vertices = {row[0] for row in rows}
+    ragged = len({len(row) for row in rows}) > 1 and any(len(row) > 2 for row in rows)
+    return ragged and len(vertices) == len(rows) and all(vertices.issuperset(row) for row in rows)
+
+
+def _has_lists_in_cells(rows: list[list[str]]) -> bool:
+    """`1: 2 3`, a target such as `2,3`, or NetworkX's line of a neighbour and its dict."""
+    targets = [row[1] for row in rows if len(row) > 1]
+    if any(re.match(r"""\{(\}$|'[^']*':)""", cell) for cell in targets):
+        return True
+    vertices = {row[0].partition(": ")[0] for row in rows}
+    if len(rows) < 2 or len(vertices) < len(rows):
+        return False
+    if all(re.match(r"[^\s:]+:( |$)", row[0]) for row in rows):
+        return not any(":" in cell for cell in targets)
+    numbered = all(map(is_integer, vertices))
+    lists = [re.split("[,; ]+" if numbered else "[,;] ?", cell.strip("[]")) for cell in targets]
+    known = all(
+        is_integer(name) if numbered else name in vertices for names in lists for name in names if name
+    )
+    return known and any(len(names) > 1 for names in lists)

@@ -1,0 +1,234 @@
+"""From columns to checked names and weights. The same rules hold for text, Parquet and tables in memory."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from rankd.core.base.arrays import Flags, Floats, Offsets
+from rankd.core.base.rules import MAX_NAME_BYTES, MAX_WEIGHT, MIN_WEIGHT
+from rankd.core.errors import InvalidInputError
+from rankd.storage.formats.buffers import (
+    Array,
+    among,
+    first_bytes,
+    from_numpy,
+    lengths,
+    matches,
+    text_bytes,
+    to_numpy,
+)
+from rankd.storage.formats.cells import MAX_DIGITS
+from rankd.storage.formats.options import Decimal
+from rankd.storage.formats.streams import RowError, shown
+
+# Names: Arrow strings, or integers from 0 that stand for their decimal text.
+NameColumn = Array | NDArray[Any]
+Tally = Counter[str]
+
+_MISSING = ["na", "null", "\\n"]  # As R, SQL and database dumps write an empty cell.
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
+_ONE_GROUP = r"^[-+]?[1-9]\d{0,2}%s\d{3}$"
+_SPACED = "[ '\u00a0\u202f\u2019]"
+
+
+class EdgeBlock(NamedTuple):
+    """Rows in file order. `weights` is None where all are 1; a weight may be 0, which means no edge."""
+
+    sources: NameColumn
+    targets: NameColumn
+    weights: Floats | None
+
+
+class Notation(NamedTuple):
+    """A file's decimal mark, if it is known, and whether the user gave it."""
+
+    decimal: Decimal | None = None
+    given: bool = False
+
+
+def refuse_first(faulty: Flags, lines: Offsets, fault: str, values: Array | None = None) -> None:
+    """Raise for the first faulty row, if there is one. Its value takes the place of `{}`."""
+    if faulty.any():
+        i = int(np.argmax(faulty))
+        raise RowError(lines[i], fault if values is None else fault.replace("{}", shown(values[i].as_py())))
+
+
+def only_digits(names: Array) -> bool:
+    text = text_bytes(names)
+    return bool(len(text) and text.max() <= ord("9") and text.min() >= ord("0"))
+
+
+def as_integers(names: Array) -> NDArray[Any] | None:
+    """The numbers that these strings spell, if each is just how its number prints: `7`, but not `007`."""
+    if names.null_count or not only_digits(names):
+        return None
+    sizes = lengths(names)
+    longest = sizes.max()
+    if sizes.min() == 0 or longest > MAX_DIGITS or np.any((first_bytes(names) == ord("0")) & (sizes > 1)):
+        return None
+    return to_numpy(names.cast(pa.uint32() if longest < 10 else pa.int64()))
+
+
+def as_text(names: NameColumn) -> Array:
+    return (from_numpy(names) if isinstance(names, np.ndarray) else names).cast(pa.large_string())
+
+
+def checked_names(column: Array, lines: Offsets, role: str) -> NameColumn:
+    """The names in a column of any type that can hold them."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return checked_names(column.dictionary_decode(), lines, role)
+    if column.null_count:
+        refuse_first(to_numpy(column.is_null()), lines, f"the {role} is missing")
+    if pa.types.is_floating(kind):
+        # Beyond its mantissa a float no longer tells neighbouring ids apart.
+        numbers = to_numpy(column)
+        exact = (np.floor(numbers) == numbers) & (
+            np.abs(numbers) < 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
+        )
+        refuse_first(~exact, lines, f"the {role} {{}} is a float that is no exact integer", column)
+        return checked_names(from_numpy(numbers.astype(np.int64)), lines, role)
+    if pa.types.is_integer(kind):
+        numbers = to_numpy(column)
+        if numbers.min(initial=0) >= 0 and (top := int(numbers.max(initial=0))) < 10**MAX_DIGITS:
+            return numbers.astype(np.uint32 if top < 2**32 else np.int64)
+    if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
+        column = _cast_to_text(column, role)
+    if (numbers_or_none := as_integers(column)) is not None:
+        return numbers_or_none
+    sizes = lengths(column)
+    refuse_first(sizes == 0, lines, f"the {role} is missing")
+    refuse_first(
+        sizes > MAX_NAME_BYTES, lines, f"the {role} {{}} is over {MAX_NAME_BYTES} bytes long", column
+    )
+    return column
+
+
+def _cast_to_text(column: Array, role: str) -> Array:
+    if getattr(column.type, "extension_name", None) == "arrow.uuid":
+        return pa.array([str(value) for value in column.to_pylist()], pa.large_string())
+    try:
+        return column.cast(pa.large_string())
+    except pa.ArrowException:
+        raise InvalidInputError(
+            f"the {role} column holds {column.type}, which cannot be read as text"
+        ) from None
+
+
+def guess_decimal(samples: Array, semicolons: bool) -> Decimal | None:
+    """Comma, if some weight can only be read so, or if semicolons separate and none has a point."""
+    commas = matches(samples, r"^[-+]?[\d.]*,\d+([eE][-+]?\d+)?$")
+    if np.any(commas & ~matches(samples, _ONE_GROUP % ",")):
+        return Decimal.comma
+    return Decimal.comma if semicolons and commas.any() and not matches(samples, r"\.").any() else None
+
+
+def checked_weights(
+    column: Array, lines: Offsets, notation: Notation, tally: Tally, advice: str = ""
+) -> Floats:
+    """Each weight is 0 or in range. A missing one becomes 1."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind = column.type
+    missing = to_numpy(column.is_null())
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        weights = to_numpy(column).astype(np.float64)
+    else:
+        if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
+            column = _cast_to_text(column, "weight")
+        weights, missing = _parsed(column, lines, notation, advice)
+    weights[missing] = 1
+    if len(weights) and not (weights.min() >= MIN_WEIGHT and weights.max() <= MAX_WEIGHT):
+        faulty = (weights != 0) & ~((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT))
+        first = weights[np.argmax(faulty)]
+        fault = "negative" if first < 0 else "not a number" if np.isnan(first) else _OUT_OF_RANGE
+        refuse_first(faulty, lines, f"the weight {{}} is {fault}{advice}", column)
+        weights += 0.0  # Makes -0.0 plain zero.
+    tally["missing"] += int(missing.sum())
+    tally["weighted"] += len(weights) - int(missing.sum())
+    tally["zero"] += int(np.count_nonzero(weights == 0))
+    return weights
+
+
+_OUT_OF_RANGE = f"outside the range from {MIN_WEIGHT:g} to {MAX_WEIGHT:g}"
+
+
+def _parsed(column: Array, lines: Offsets, notation: Notation, advice: str) -> tuple[Floats, Flags]:
+    weights, missing = None, to_numpy(column.is_null())
+    if notation.decimal != Decimal.comma:
+        try:
+            weights = to_numpy(column.cast(pa.float64())).copy()
+        except pa.ArrowInvalid:
+            weights = None
+    if weights is None:
+        text = pc.utf8_trim_whitespace(column)
+        missing = (lengths(text) == 0) | among(text, _MISSING)
+        text = _with_decimal_points(text, lines, notation)
+        refuse_first(
+            ~missing & ~matches(text, _NUMBER), lines, f"the weight {{}} is not a number{advice}", column
+        )
+        weights = np.ones(len(column))
+        weights[~missing] = to_numpy(text.filter(from_numpy(~missing)).cast(pa.float64()))
+    if (zero := (weights == 0) & ~missing).any():
+        underflowed = zero & matches(column, "^[^eE]*[1-9]")
+        refuse_first(underflowed, lines, f"the weight {{}} is {_OUT_OF_RANGE}{advice}", column)
+    return weights, missing
+
+
+def _with_decimal_points(text: Array, lines: Offsets, notation: Notation) -> Array:
+    """Rewrite `0,5`, `1.234,5` and `1,234.5`. A lone `1,234` needs to know the file's decimal mark."""
+    comma = notation.decimal == Decimal.comma
+    if not notation.given:
+        unclear = matches(text, _ONE_GROUP % (r"\." if comma else ","))
+        fault = (
+            "the weight {} may have decimals or thousands; settle it with --decimal point or --decimal comma"
+        )
+        refuse_first(unclear, lines, fault, text)
+    by_point, by_comma = matches(text, _GROUPED % (r"\.", ",")), matches(text, _GROUPED % (",", r"\."))
+    if comma:
+        by_comma &= ~matches(text, _ONE_GROUP % ",")
+    else:
+        by_point &= ~matches(text, _ONE_GROUP % r"\.")
+    by_space = matches(text, _GROUPED % (_SPACED, "[.,]"))
+    for grouped, mark in ((by_point, r"\."), (by_comma, ","), (by_space, _SPACED)):
+        if grouped.any():
+            text = pc.if_else(from_numpy(grouped), pc.replace_substring_regex(text, mark, ""), text)
+    return text if notation.given and not comma else pc.replace_substring(text, ",", ".")
+
+
+def edge_block(
+    sources: NameColumn, targets: NameColumn, weights: Floats | None, mirrored: Flags | bool, tally: Tally
+) -> EdgeBlock:
+    """The rows, each `mirrored` one followed at once by its reverse, so that the last row still wins."""
+    rows = len(sources)
+    tally["rows"] += rows
+    if not (isinstance(sources, np.ndarray) and isinstance(targets, np.ndarray)):
+        sources, targets = as_text(sources), as_text(targets)
+    if not np.any(mirrored):
+        return EdgeBlock(sources, targets, weights)
+    tally["undirected"] += int(np.broadcast_to(mirrored, rows).sum())
+    loops = sources == targets if isinstance(sources, np.ndarray) else to_numpy(pc.equal(sources, targets))
+    row, reverse = np.nonzero(np.column_stack((np.ones(rows, bool), mirrored & ~loops)))
+    starts, ends = row + reverse * rows, row + (1 - reverse) * rows
+    weights = None if weights is None else weights[row]
+    if isinstance(sources, np.ndarray):
+        numbers = np.concatenate((sources, targets))
+        return EdgeBlock(numbers[starts], numbers[ends], weights)
+    names = pa.concat_arrays([sources, targets])
+    return EdgeBlock(names.take(from_numpy(starts)), names.take(from_numpy(ends)), weights)
+
+
+def undirected_rows(direction: Array) -> Flags:
+    """The rows that Gephi's Type column calls undirected."""
+    if pa.types.is_dictionary(direction.type):
+        direction = direction.dictionary_decode()
+    if pa.types.is_string_view(direction.type):
+        direction = direction.cast(pa.large_string())
+    if not (pa.types.is_string(direction.type) or pa.types.is_large_string(direction.type)):
+        return np.zeros(len(direction), bool)
+    return among(direction, ["undirected", "mutual"])

@@ -1,0 +1,1 @@
+"""Internal: the LMDB store with its log and checkpoints, and snapshots."""

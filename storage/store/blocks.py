@@ -1,0 +1,183 @@
+"""Internal: a ranked graph as blocks of bytes, which the store and snapshots share. See docs/storage.md."""
+
+import struct
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rankd.core.base.arrays import Csr, Flags, Floats, Ids, Names, Offsets
+from rankd.core.base.rules import MAX_VERTICES, Settings
+from rankd.core.errors import DamagedDataError, InvalidInputError
+
+# Ids in a block. With its frame, a block of ranks just fills three LMDB pages.
+BLOCK = 1016
+
+VERTICES, EDGES, RANKS, COMPONENTS = SECTIONS = ("vertices", "edges", "ranks", "components")
+BlockKey = tuple[str, int]  # A section, and the block's number in it.
+
+_HEAD = struct.Struct("<QQQddd?")
+_MAX_REVISION = 1 << 62  # Leaves room to count on, in a signed number too.
+
+
+class Head(NamedTuple):
+    """Vertex ids are below `slots`, and component ids below `component_slots`."""
+
+    revision: int
+    slots: int
+    component_slots: int
+    settings: Settings
+
+    def pack(self) -> bytes:
+        settings = self.settings
+        numbers = (settings.damping, settings.tolerance, settings.default_weight, settings.ignore_loops)
+        return _HEAD.pack(self.revision, self.slots, self.component_slots, *numbers)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> Self:
+        try:
+            revision, slots, component_slots, *numbers = _HEAD.unpack(payload)
+            settings = Settings(*numbers)
+        except (struct.error, InvalidInputError) as error:
+            raise DamagedDataError(f"the head is malformed: {error}") from None
+        if revision > _MAX_REVISION or slots > MAX_VERTICES or component_slots > 4 * MAX_VERTICES:
+            raise DamagedDataError("the head's counts are out of range")
+        return cls(revision, slots, component_slots, settings)
+
+    def ids_in(self, section: str) -> int:
+        return self.component_slots if section == COMPONENTS else self.slots
+
+    def span(self, key: BlockKey) -> tuple[int, int]:
+        section, number = key
+        return number * BLOCK, min((number + 1) * BLOCK, self.ids_in(section))
+
+    def block_keys(self) -> Iterator[BlockKey]:
+        for section in SECTIONS:
+            for number in range(-(-self.ids_in(section) // BLOCK)):
+                yield section, number
+
+
+class Contents(NamedTuple):
+    """A graph to write. `names` and `rows` give the ids from `first` to before `last`, so that no copy of the
+    whole is needed. An unused id has an empty name. `level` and `cyclic` are by component."""
+
+    head: Head
+    names: Callable[[int, int], Names]
+    rows: Callable[[int, int], Csr]
+    weights: Floats
+    ranks: Floats
+    component: Ids
+    level: Ids
+    cyclic: Flags
+
+
+class Image(NamedTuple):
+    """A graph that was read. Its arrays have the lengths that the head gives; their values are unchecked."""
+
+    head: Head
+    names: Names
+    graph: Csr
+    weights: Floats
+    ranks: Floats
+    component: Ids
+    level: Ids
+    cyclic: Flags
+
+
+def encode_block(contents: Contents, key: BlockKey) -> bytes:
+    section, (first, last) = key[0], contents.head.span(key)
+    columns: list[tuple[NDArray[Any], str]]
+    if section == VERTICES:
+        names = contents.names(first, last)
+        columns = [(contents.weights[first:last], "<f8"), (np.diff(names.offsets), "<u2"), (names.text, "u1")]
+    elif section == EDGES:
+        rows = contents.rows(first, last)
+        columns = [(np.diff(rows.offsets), "<u4"), (rows.targets, "<u4")]
+        if (rows.weights != 1).any():
+            columns.append((rows.weights, "<f8"))
+    elif section == RANKS:
+        columns = [(contents.ranks[first:last], "<f8"), (contents.component[first:last], "<u4")]
+    else:
+        columns = [(contents.level[first:last], "<u4"), (contents.cyclic[first:last], "u1")]
+    return b"".join(column.astype(dtype, copy=False).tobytes() for column, dtype in columns)
+
+
+def decode_blocks(head: Head, read_block: Callable[[BlockKey], bytes]) -> Image:
+    """Asks for each block once, in order. Memory follows the bytes that arrive, not what they claim."""
+    weights, lengths, text = _Column("<f8"), _Column("<u2"), _Column("u1")
+    degrees, targets, edge_weights = _Column("<u4"), _Column("<u4"), _Column("<f8")
+    ranks, component, level, cyclic = _Column("<f8"), _Column("<u4"), _Column("<u4"), _Column("u1")
+    for key in head.block_keys():
+        first, last = head.span(key)
+        block, count = _Block(key, read_block(key)), last - first
+        if key[0] == VERTICES:
+            block.take(weights, count)
+            block.take(text, int(block.take(lengths, count).sum()))
+        elif key[0] == EDGES:
+            edges = int(block.take(degrees, count).sum())
+            block.take(targets, edges)
+            if block.rest:
+                edge_weights.pad_with_ones(targets.size - edges)
+                block.take(edge_weights, edges)
+        elif key[0] == RANKS:
+            block.take(ranks, count)
+            block.take(component, count)
+        else:
+            block.take(level, count)
+            block.take(cyclic, count)
+        if block.rest:
+            raise DamagedDataError(f"{describe(key)} is longer than its contents")
+    if edge_weights.size:
+        edge_weights.pad_with_ones(targets.size)
+    return Image(
+        head=head,
+        names=Names(text.array(), _offsets(lengths.array())),
+        graph=Csr(_offsets(degrees.array()), targets.array(), edge_weights.array()),
+        weights=weights.array(),
+        ranks=ranks.array(),
+        component=component.array(),
+        level=level.array(),
+        cyclic=cyclic.array() != 0,
+    )
+
+
+def describe(key: BlockKey) -> str:
+    return f"block {key[1]} of the {key[0]}"
+
+
+class _Column:
+    def __init__(self, dtype: str) -> None:
+        self.dtype = np.dtype(dtype)
+        self.stored = bytearray()
+
+    @property
+    def size(self) -> int:
+        return len(self.stored) // self.dtype.itemsize
+
+    def pad_with_ones(self, size: int) -> None:
+        self.stored += np.ones(size - self.size, self.dtype).tobytes()
+
+    def array(self) -> NDArray[Any]:
+        native = np.frombuffer(self.stored, self.dtype).astype(self.dtype.name, copy=False)
+        return np.require(native, requirements="A")
+
+
+class _Block:
+    def __init__(self, key: BlockKey, payload: bytes) -> None:
+        self.key = key
+        self.rest = memoryview(payload)
+
+    def take(self, column: _Column, count: int) -> NDArray[Any]:
+        size = count * column.dtype.itemsize
+        if size > len(self.rest):
+            raise DamagedDataError(f"{describe(self.key)} is shorter than its contents")
+        taken, self.rest = self.rest[:size], self.rest[size:]
+        column.stored += taken
+        return np.frombuffer(taken, column.dtype)
+
+
+def _offsets(lengths: NDArray[Any]) -> Offsets:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, dtype=np.int64, out=offsets[1:])
+    return offsets
