@@ -62,6 +62,9 @@ class EdgeTable(NamedTuple):
 
     `weights` parallels the edges, or is empty when every edge weighs 1. Of a repeated edge the last weight
     wins. `vertex_weights` parallels `weighted_vertices`; the other vertices keep the weight that they have.
+
+    If `times` is not empty it parallels the edges, in Unix seconds, and each row is an event that takes
+    effect in order. With `summed`, the weights of a repeated edge then add up, each as of its own time.
     """
 
     names: Names
@@ -70,6 +73,8 @@ class EdgeTable(NamedTuple):
     weights: Floats
     weighted_vertices: Ids
     vertex_weights: Floats
+    times: Floats = np.empty(0)
+    summed: bool = False
 
 
 class RankTable(NamedTuple):

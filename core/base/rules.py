@@ -1,6 +1,7 @@
 """Internal: the graph's rules for names, weights and settings. Imports neither NumPy nor Numba."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from rankd.core.errors import InvalidInputError
 
@@ -14,6 +15,12 @@ MAX_WEIGHT = 1e100
 MIN_TOLERANCE = 1e-10
 MAX_TOLERANCE = 1e-2
 FULL_SOLVE_TOLERANCE = 1e-9
+
+# In seconds. Times are Unix times, and the earliest is the start of year 1.
+MIN_DURATION = 1e-3
+MAX_DURATION = 1e12
+MIN_TIME = -62_135_596_800.0
+MAX_TIME_AHEAD = 86_400.0  # Of the daemon's time. Anything later is most likely in another unit.
 
 EPSILON = 2.0**-52
 # No float64 rank has a residual much under its own last place, so the residual test allows this share of it.
@@ -55,6 +62,13 @@ def check_tolerance(tolerance: float) -> None:
         )
 
 
+def check_duration(seconds: float, field: str) -> None:
+    if not MIN_DURATION <= seconds <= MAX_DURATION:
+        raise InvalidInputError(
+            f"{field}: must be from {MIN_DURATION:g} to {MAX_DURATION:g} seconds, not {seconds}"
+        )
+
+
 @dataclass(frozen=True)
 class Settings:
     """What a store's ranks are computed with. An instance is always valid."""
@@ -63,11 +77,24 @@ class Settings:
     tolerance: float = 1e-6
     default_weight: float = 1.0
     ignore_loops: bool = False
+    half_life: float | None = None
+    ttl: float | None = None
+    clock: Literal["wall", "event"] = "wall"
 
     def __post_init__(self) -> None:
         check_damping(self.damping)
         check_tolerance(self.tolerance)
         check_vertex_weight(self.default_weight, "default_weight")
+        for field, seconds in ("half_life", self.half_life), ("ttl", self.ttl):
+            if seconds is not None:
+                check_duration(seconds, field)
+        if self.clock not in ("wall", "event"):
+            raise InvalidInputError(f"clock: must be wall or event, not {self.clock!r}")
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the times of events matter."""
+        return self.half_life is not None or self.ttl is not None
 
     @property
     def full_solve_tolerance(self) -> float:

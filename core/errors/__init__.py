@@ -13,6 +13,30 @@ class ConvergenceError(RankdError, ArithmeticError):
     """A solve could not reach its tolerance."""
 
 
+class NotRankedError(RankdError):
+    """A change is stored, but its solve failed. Reads see the last ranked revision until that is mended."""
+
+
+class GraphNotFoundError(RankdError, LookupError):
+    """The daemon has no graph of that name."""
+
+
+class GraphExistsError(RankdError):
+    """The daemon already has a graph of that name."""
+
+
+class ProducerReplacedError(RankdError):
+    """A later producer of the same name has taken over. Nothing more from this one is stored."""
+
+
+class ReplicaError(RankdError):
+    """The graph follows a stream, and takes no direct write. Nothing was changed."""
+
+
+class UnsupportedError(RankdError):
+    """The daemon is too old for this call or one of its arguments. Nothing was changed."""
+
+
 class VertexNotFoundError(RankdError, LookupError):
     """The graph has no vertex of that name."""
 

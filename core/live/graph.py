@@ -291,6 +291,11 @@ class LiveGraph:
         return Walk(self._edges, vertex, seeds, weights, self.settings.damping, tolerance)
 
     @property
+    def rows(self) -> edges.Edges:
+        """The rows of targets and of sources, for kernels that only read them."""
+        return self._edges
+
+    @property
     def slots(self) -> int:
         return int(self._ledger["slots"])
 
