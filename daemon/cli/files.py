@@ -29,7 +29,7 @@ from rankd.storage.formats.options import HIDDEN, ReadOptions
 
 if TYPE_CHECKING:
     from rankd.daemon.batch.local.ranking import Ranked
-    from rankd.storage.formats.reader import Reading
+    from rankd.storage.formats.reader import ReadResult
 
 _FILES_HELP = (
     "Edge lists, CSV, Parquet or Matrix Market, compressed or not; folders of them; - for standard input."
@@ -62,10 +62,10 @@ def import_command(
     """
     with connect(connection) as graph:
         graph.status()  # A daemon that is not there should show before a long read, not after it.
-        reading = _read(files, options)
-        note(reading.summary)
+        read = _read(files, options)
+        note(read.summary)
         with progress("Importing") as report:
-            result = graph.import_table(reading.table, replace, report)
+            result = graph.import_table(read.table, replace, report)
     print_write(result, format)
 
 
@@ -140,7 +140,7 @@ def inspect_command(
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="PATH", help="Also draw it, as PNG, SVG or PDF. Needs rankd\\[plot]."),
+        typer.Option(metavar="PATH", help="Also draw it, as PNG, SVG or PDF. Needs matplotlib."),
     ] = None,
     top: Annotated[int, typer.Option(min=0, metavar="K", help="List the K largest components.")] = 5,
     format: FormatOption = None,
@@ -174,7 +174,7 @@ def inspect_command(
 
 
 def _check_output(path: Path | None, inputs: list[str | None] | list[str]) -> None:
-    """Fail before the work, rather than after it."""
+    """Refuse an output path that cannot be written, or that is an input, before the solve starts."""
     if path is None or str(path) == "-":
         return
     if not path.parent.is_dir():
@@ -192,7 +192,7 @@ def _check_output(path: Path | None, inputs: list[str | None] | list[str]) -> No
             )
 
 
-def _read(files: list[str], options: ReadOptions) -> "Reading":
+def _read(files: list[str], options: ReadOptions) -> "ReadResult":
     from rankd.storage.formats.reader import read_edges
 
     with progress("Reading"):
@@ -201,20 +201,20 @@ def _read(files: list[str], options: ReadOptions) -> "Reading":
 
 def _rank(files: list[str], options: ReadOptions, settings: Settings, threads: int | None) -> "Ranked":
     with _kernels_loading():
-        reading = _read(files, options)
+        result = _read(files, options)
 
     from rankd.daemon.batch.local.ranking import rank_edges
 
     with progress("Ranking"):
-        ranked = rank_edges(reading.table, settings, threads)
+        ranked = rank_edges(result.table, settings, threads)
     edges = len(ranked.graph.targets)
-    note(f"{reading.summary}; {edges:,} distinct {'edge' if edges == 1 else 'edges'}")
+    note(f"{result.summary}; {edges:,} distinct {'edge' if edges == 1 else 'edges'}")
     return ranked
 
 
 @contextmanager
 def _kernels_loading() -> Iterator[None]:
-    """Import Numba and load the kernels while the block runs. That is Python's work; reading is Arrow's."""
+    """Load the kernels in a thread while the caller reads, which Arrow mostly does without the GIL."""
     import numpy  # noqa: F401 - Both threads need it, and its import is circular.
 
     def load() -> None:

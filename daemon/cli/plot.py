@@ -24,7 +24,7 @@ def check_drawable(path: Path) -> None:
             f"--plot: the name must end in one of {', '.join(_SUFFIXES)}, not {path.name!r}"
         )
     if find_spec("matplotlib") is None:
-        raise RankdError("--plot needs matplotlib: pip install 'rankd[plot]'")
+        raise RankdError("--plot needs matplotlib: pip install matplotlib")
 
 
 def partition_order(found: Structure) -> Offsets:

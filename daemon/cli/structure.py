@@ -36,7 +36,7 @@ def of_ranked(ranked: "Ranked") -> Structure:
 
 
 def of_export(client: "Client") -> Structure:
-    """Without the edges, which an export does not hold."""
+    """The daemon's partition, from an export. It has no `graph`, since an export holds no edges."""
     edges = client.status().edges
     with client.export_tables() as tables:
         parts = [(table.component, table.rank, table.level, table.cyclic) for _, table in tables]

@@ -154,7 +154,7 @@ def _add_vertices(builder: TableBuilder, names: Any, weights: Any, field: str) -
 
 
 def _array(values: Any) -> Any:
-    """NaN is a missing value where pandas holds it, and a bad number elsewhere."""
+    """Convert a column to Arrow. NaN becomes null in a pandas column, and stays NaN elsewhere."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     if isinstance(values, str | bytes):

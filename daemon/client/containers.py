@@ -24,7 +24,7 @@ _KINDS = (
 
 
 def is_instance(value: Any, module: str, kind: str) -> bool:
-    """An instance of a library's class cannot exist unless the library has been imported."""
+    """`isinstance` for an optional library, without importing it."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], kind))
 
 
@@ -64,7 +64,7 @@ def named_columns(edges: Any, named: bool, unnamed_weight: bool) -> NamedColumns
 
 
 def refuse_dense_matrix(edges: Any) -> None:
-    """A frame or an array with a row and a column for each vertex would pass for rows of edges."""
+    """Refuse a frame or an array with a row and a column for each vertex, which would pass for edges."""
     if is_instance(edges, "pandas", "DataFrame") and edges.shape[0] == edges.shape[1] > 1:
         # A frame of three edges has its rows and its columns numbered alike, too.
         labelled = edges.index.equals(edges.columns) and list(edges.index) != list(range(len(edges)))

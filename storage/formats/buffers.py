@@ -35,7 +35,7 @@ def to_numpy(array: Array) -> NDArray[Any]:
 
 
 def owned_buffer(data: bytes) -> Any:
-    """A copy for Arrow's threads. One that let go of Python's memory as Python exits would abort it."""
+    """Copy into Arrow's memory. An Arrow thread that frees Python's memory at exit aborts the process."""
     buffer = pa.allocate_buffer(len(data))
     memoryview(buffer).cast("B")[:] = data
     return buffer

@@ -1,4 +1,4 @@
-"""From a block of lines to cells, by Arrow: its CSV reader for a regular block, its string kernels otherwise.
+"""From a chunk of lines to cells, by Arrow: its CSV reader for a regular chunk, its string kernels otherwise.
 
 Both see text without quoting. A quoted cell that holds a separator, a quote or a line break is first set
 aside, and a numbered placeholder stands in for it. Unlike a CSV reader's own quoting, that keeps the line
@@ -29,7 +29,7 @@ from rankd.storage.formats.buffers import (
     whole,
 )
 from rankd.storage.formats.options import BLANKS
-from rankd.storage.formats.streams import Block, count_lines
+from rankd.storage.formats.streams import Chunk, count_lines
 
 MARKS = "#%"  # These open comments, but also hashtags and URL-encoded names.
 MAX_DIGITS = 18  # Any such number fits 63 bits.
@@ -50,7 +50,7 @@ class Syntax:
 
 @dataclass(frozen=True)
 class Cells:
-    """The rows of a block that are neither blank nor plainly comments, trimmed and unquoted.
+    """The rows of a chunk that are neither blank nor plainly comments, trimmed and unquoted.
 
     Cell `j` of row `i` is `values[starts[i] + j * stride]`, for `j` below `counts[i]`. A row's count leaves
     out the empty cells at its end.
@@ -65,7 +65,7 @@ class Cells:
     stray: Flags  # A cell of the row opens a quote and does not close it.
     comments: int = 0
     spanning: int = 0  # Quoted cells that hold line breaks.
-    unfinished: Block | None = None  # The last row, if its quote may close in the next block.
+    unfinished: Chunk | None = None  # The last row, if its quote may close in the next chunk.
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -83,9 +83,9 @@ class Cells:
         return [self.values[int(self.starts[i]) + j * self.stride].as_py() for j in range(self.counts[i])]
 
     def rows(self) -> list[list[str]]:
-        values, step = self.values.to_pylist(), self.stride
+        values, stride = self.values.to_pylist(), self.stride
         spans = zip(self.starts.tolist(), self.counts.tolist(), strict=True)
-        return [values[start : start + count * step : step] for start, count in spans]
+        return [values[start : start + count * stride : stride] for start, count in spans]
 
     def keep(self, rows: Flags) -> "Cells":
         if rows.all():
@@ -94,21 +94,21 @@ class Cells:
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
 
-def split(block: Block, syntax: Syntax, more: bool = False) -> Cells:
-    """`more` says that another block follows."""
-    if not (syntax.quotes and b'"' in block.text):
-        return _split_unquoted(block, syntax)
-    cells = _split_unquoted(block, syntax)
+def split(chunk: Chunk, syntax: Syntax, more: bool = False) -> Cells:
+    """Split a chunk into cells. With `more`, a last row whose quote is still open is left `unfinished`."""
+    if not (syntax.quotes and b'"' in chunk.text):
+        return _split_unquoted(chunk, syntax)
+    cells = _split_unquoted(chunk, syntax)
     quoted = first_bytes(cells.values) == ord('"')
     if not quoted.any():
         return cells
     inner = cells.values.filter(from_numpy(quoted))
     if matches(inner, '^"[^"]*"$').all():
         return _with_values(cells, quoted, pc.ascii_trim(inner, '"'))
-    return _split_quoted(block, syntax, more)
+    return _split_quoted(chunk, syntax, more)
 
 
-def _split_quoted(block: Block, syntax: Syntax, more: bool) -> Cells:
+def _split_quoted(chunk: Chunk, syntax: Syntax, more: bool) -> Cells:
     contents: list[bytes] = []
     left_open = False
 
@@ -120,14 +120,14 @@ def _split_quoted(block: Block, syntax: Syntax, more: bool) -> Cells:
         contents.append(match["cell"].replace(b'""', b'"'))
         return b"\0%d" % (len(contents) - 1)
 
-    masked = _quoted_cell(syntax).sub(set_aside, block.text)
-    cells = _split_unquoted(Block(masked, block.line), syntax)
-    last_line = block.line + count_lines(masked) - 1
+    masked = _quoted_cell(syntax).sub(set_aside, chunk.text)
+    cells = _split_unquoted(Chunk(masked, chunk.line), syntax)
+    last_line = chunk.line + count_lines(masked) - 1
     texts = from_names(Names.pack(contents)).cast(pa.string())
     breaks = to_numpy(pc.count_substring(texts, "\n"))
     if breaks.any():
         codes = np.frombuffer(masked, np.uint8)
-        at = np.searchsorted(np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == 0)) + block.line
+        at = np.searchsorted(np.flatnonzero(codes == ord("\n")), np.flatnonzero(codes == 0)) + chunk.line
         hidden = np.concatenate(([0], np.cumsum(breaks)))
         last_line += int(hidden[np.searchsorted(at[: len(breaks)], last_line)])
         lines = cells.lines + hidden[np.searchsorted(at[: len(breaks)], cells.lines)]
@@ -137,8 +137,8 @@ def _split_quoted(block: Block, syntax: Syntax, more: bool) -> Cells:
     unpaired = (first == ord('"')) & (to_numpy(pc.count_substring(cells.values, '"')) % 2 == 1)
     cells = replace(cells, stray=_rows_with(cells, unpaired))
     if left_open:
-        rest = block.text.split(b"\n", last_line - block.line)[-1]
-        cells = replace(cells.keep(cells.lines < last_line), unfinished=Block(rest, last_line))
+        rest = chunk.text.split(b"\n", last_line - chunk.line)[-1]
+        cells = replace(cells.keep(cells.lines < last_line), unfinished=Chunk(rest, last_line))
     placeholders = (first == 0) & (lengths(cells.values) > 1)
     numbers = pc.utf8_slice_codeunits(cells.values.filter(from_numpy(placeholders)), 1).cast(pa.int64())
     return _with_values(cells, placeholders, texts.take(numbers))
@@ -159,8 +159,8 @@ def _rows_with(cells: Cells, chosen: Flags) -> Flags:
     return found
 
 
-def _split_unquoted(block: Block, syntax: Syntax) -> Cells:
-    text, comments = _without_comments(block.text, syntax)
+def _split_unquoted(chunk: Chunk, syntax: Syntax) -> Cells:
+    text, comments = _without_comments(chunk.text, syntax)
     if syntax.separator == BLANKS and not text.isascii():
         text = text.replace("\u00a0".encode(), b" ")
     values, starts, stride, counts = _split_regular(text, syntax) or _split_ragged(text, syntax)
@@ -170,7 +170,7 @@ def _split_unquoted(block: Block, syntax: Syntax) -> Cells:
     marked = np.zeros(len(starts), bool)
     if syntax.comments is None and any(mark in text for mark in MARKS.encode()):
         marked = np.isin(first_bytes(values)[starts], list(MARKS.encode()))
-    lines = np.arange(block.line, block.line + len(starts))
+    lines = np.arange(chunk.line, chunk.line + len(starts))
     stray = np.zeros(len(starts), bool)
     return _without_empty_ends(Cells(values, starts, stride, counts, lines, marked, stray, comments))
 
@@ -188,7 +188,7 @@ def _without_empty_ends(cells: Cells) -> Cells:
 
 
 def _split_regular(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, NDArray[Any]] | None:
-    """The columns end to end, if every line has as many cells as the first and one mark between them."""
+    """Split with Arrow's CSV reader, column by column. None unless all lines have equally many cells."""
     separator = syntax.separator
     if separator == BLANKS and b"\t" in text:
         if b" " in text:
@@ -206,7 +206,7 @@ def _split_regular(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, ND
 
 
 def split_integers(text: bytes, separator: str, width: int) -> list[NDArray[Any]] | None:
-    """The columns as numbers, if the text is nothing but numbers as they print, with one mark after each.
+    """Parse a chunk of plain decimal integers, each followed by one separator. None for any other text.
 
     Arrow also reads `007`, ` 7` and `0x7` as 7. But apart from hexadecimal, every other spelling of a number
     is longer than its own, so the text has none if it is just as long as the numbers' digits and marks.
@@ -241,7 +241,7 @@ def _read_csv(text: bytes, separator: str, width: int, kind: Any) -> Any:
 
 
 def _split_ragged(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, NDArray[Any]]:
-    """The rows end to end. Every line has at least one cell, which may be empty."""
+    """Split with Arrow's string kernels, row by row. Every line has at least one cell, which may be empty."""
     body = from_names(Names(np.frombuffer(text, np.uint8), np.array([0, max(len(text) - 1, 0)])))
     lines = pc.split_pattern(body.cast(pa.string()), "\n").flatten()
     if syntax.attributes:
@@ -267,7 +267,7 @@ def _without_comments(text: bytes, syntax: Syntax) -> tuple[bytes, int]:
         return text, 0
     text, comments = re.subn(b"\n" + comment_line(syntax), b"\n", b"\n" + text)
     if ord("#") in marks and b"#" in text and (b" #" in text or b"\t#" in text):
-        # After a row, only where no name could go on like that.
+        # A comment may follow a row, but only where the `#` cannot be part of a name.
         row = rf"[ \t]*{_NUMBERS}[,;| \t]{_NUMBERS}(?<=\d)"
         if syntax.separator == BLANKS:
             row = r"""[ \t]*[^\s"]++(?:[ \t]++[^\s"]++)+?"""

@@ -74,10 +74,10 @@ def _likeliest(pairs: list[Pair], header: Sequence[str], flagged: set[int | None
     pairs = [pair for pair in pairs if flagged & {pair.source, pair.target}] or pairs
     if not pairs or len(flagged) == 2:
         return None
-    best = min(pairs, key=lambda pair: (pair.doubt, bool(pair.stem)))
+    best = min(pairs, key=lambda pair: (pair.priority, bool(pair.stem)))
     for rival in pairs:
         alike = rival.words == best.words and (not best.stem or rival.subject == best.subject)
-        if rival.doubt == best.doubt and not alike:
+        if rival.priority == best.priority and not alike:
             one, other = (f"{shown(header[p.source])} -> {shown(header[p.target])}" for p in (best, rival))
             raise InvalidInputError(f"the edges may be {one} or {other}; choose with --source and --target")
     return best.source, best.target

@@ -1,4 +1,4 @@
-"""What kind of text file this is, judged once from its first lines. Every guess is told in `notes`."""
+"""Infers a text file's layout from its first lines. `Dialect.notes` reports each inference to the user."""
 
 import re
 from collections import Counter
@@ -9,7 +9,7 @@ from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.buffers import from_strings
 from rankd.storage.formats.cells import MARKS, Syntax, comment_line
 from rankd.storage.formats.columns import Columns, choose_columns, describe, vertex_columns
-from rankd.storage.formats.header import Row, Top, find_top, is_integer, is_number
+from rankd.storage.formats.header import FileStart, Row, find_start, is_integer, is_number
 from rankd.storage.formats.headings import plain_pair
 from rankd.storage.formats.lookalikes import refuse_adjacency, refuse_foreign
 from rankd.storage.formats.options import BLANKS, SEPARATORS, Decimal, ReadOptions
@@ -29,7 +29,7 @@ _MAX_STRAY_ROWS = 2  # Among integers, so few rows of words are more likely a fo
 
 
 class Arrows(NamedTuple):
-    """The column between the ends in rows such as `a -> b`, and the marks that mean what its first does."""
+    """In rows such as `a -> b`: the arrows' column, and the spellings of the first row's direction."""
 
     column: int
     marks: tuple[str, ...]
@@ -37,7 +37,7 @@ class Arrows(NamedTuple):
 
 @dataclass(frozen=True)
 class Dialect:
-    """All that is needed to read any block of one file."""
+    """All that is needed to read any chunk of one file."""
 
     syntax: Syntax
     columns: Columns
@@ -57,7 +57,7 @@ class Dialect:
 
 
 def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dialect:
-    """`head` is the start of the file, in whole lines."""
+    """Infer the dialect from `head`, which is the start of the file in whole lines."""
     skipped = options.skip or 0
     lines = _sample_lines(head, skipped, options)
     separator = options.separator_mark
@@ -69,7 +69,7 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
         refuse_foreign(lines)
 
     syntax, rows = choose_syntax(lines, skipped + 1, separator, options)
-    top = find_top(rows, dict(enumerate(lines, skipped + 1)), syntax, options, vertex_list)
+    top = find_start(rows, dict(enumerate(lines, skipped + 1)), syntax, options, vertex_list)
     body = [row for row in top.body if not row.marked] or top.body
     if not (vertex_list or konect or syntax.attributes):
         refuse_adjacency(top.header, body, lines, options)
@@ -165,7 +165,7 @@ def _sample_lines(head: bytes, skip: int, options: ReadOptions) -> list[str]:
     return lines[skip:]
 
 
-def _edge_columns(top: Top, body: list[Row], options: ReadOptions) -> tuple[Columns, Arrows | None]:
+def _edge_columns(top: FileStart, body: list[Row], options: ReadOptions) -> tuple[Columns, Arrows | None]:
     if top.header:
         return choose_columns(top.header, options), None
     order = list(range(max([2, *(len(row.cells) for row in body)])))
@@ -197,7 +197,7 @@ def _apply_konect(
     return columns, structure != "asym" if options.undirected is None else options.undirected
 
 
-def _width(top: Top, body: list[Row], columns: Columns, options: ReadOptions, loose: bool) -> int:
+def _width(top: FileStart, body: list[Row], columns: Columns, options: ReadOptions, loose: bool) -> int:
     """The most cells that a row may have. More are a sign of an unquoted name, or of an adjacency list."""
     needed = max(j for j in vars(columns).values() if j is not None) + 1
     widest = max((len(row.cells) for row in body), default=0)
@@ -220,7 +220,7 @@ def _width(top: Top, body: list[Row], columns: Columns, options: ReadOptions, lo
 
 
 def _marked_names(rows: list[Row], columns: Columns, width: int) -> str:
-    """The marks that start names here: in a column other than the first, or in every row."""
+    """The comment marks that start names in this file: those seen past the first column, or in every row."""
     shaped = [
         row for row in rows if 1 < len(row.cells) <= width and not plain_pair(row.cells[:2] * row.marked)
     ]

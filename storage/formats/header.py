@@ -9,7 +9,7 @@ from typing import NamedTuple
 from rankd.storage.formats.cells import MARKS, Syntax, comment_line, split
 from rankd.storage.formats.headings import any_pair, is_known, is_vertex, is_weight, plain_pair, word
 from rankd.storage.formats.options import BLANKS, ReadOptions
-from rankd.storage.formats.streams import Block, shown
+from rankd.storage.formats.streams import Chunk, shown
 
 _MAX_TITLE_ROWS = 20
 _MAX_EDGELIKE_TITLE_ROWS = 4  # More rows than this that could be edges, are edges.
@@ -27,7 +27,9 @@ class Row(NamedTuple):
         return self.cells[j] if j < len(self.cells) else ""
 
 
-class Top(NamedTuple):
+class FileStart(NamedTuple):
+    """The header of a file, if it has one, and the sampled rows below it."""
+
     header: list[str]
     body: list[Row]
     skip: int  # The number of the last line that is not part of the body.
@@ -48,27 +50,27 @@ def usual_width(rows: Sequence[Row]) -> int:
     return counts.most_common(1)[0][0] if counts else 0
 
 
-def find_top(
+def find_start(
     rows: list[Row], lines: dict[int, str], syntax: Syntax, options: ReadOptions, vertex_list: bool
-) -> Top:
-    """`rows` and `lines`, by their numbers, are the file's first."""
+) -> FileStart:
+    """Separate title, header and body. `rows` are the file's first, and `lines` their text by line number."""
     rules = [i for i, row in enumerate(rows[:_MAX_TITLE_ROWS]) if _RULE.fullmatch(" ".join(row.cells))]
     if rules and options.header is not False:
         rest = [row for i, row in enumerate(rows) if i not in rules]
         dashes = re.findall("[-=]+", " ".join(rows[rules[0]].cells))
         underlined = rules[0] == 1 and len(list(filter(None, rows[0].cells))) == len(dashes) > 1
-        top = _unruled_top(
+        top = _start_without_rules(
             rest, lines, syntax, replace(options, header=True) if underlined else options, vertex_list
         )
         if above := [rows[i].line for i in rules if not top.body or rows[i].line < top.body[0].line]:
             notes = [*top.notes, f"rule on line {above[-1]} skipped"]
             return top._replace(skip=max(top.skip, above[-1]), notes=notes)
-    return _unruled_top(rows, lines, syntax, options, vertex_list)
+    return _start_without_rules(rows, lines, syntax, options, vertex_list)
 
 
-def _unruled_top(
+def _start_without_rules(
     rows: list[Row], lines: dict[int, str], syntax: Syntax, options: ReadOptions, vertex_list: bool
-) -> Top:
+) -> FileStart:
     start, headed = 0, False
     if (
         options.header is not False
@@ -94,7 +96,7 @@ def _unruled_top(
         notes.append(f"header on line {rows[start].line}")
         if _has_row_names(header, body, syntax) or _written_with_index(rows[start], body, lines):
             header = ["", *header]
-        return Top(header, body, rows[start].line, notes)
+        return FileStart(header, body, rows[start].line, notes)
 
     skip = rows[start - 1].line if start else 0
     if body:
@@ -105,8 +107,8 @@ def _unruled_top(
             skip += 1
         for at in reversed(comments[-_MAX_HEADER_COMMENTS:] if options.header is not False else []):
             if header := _commented_header(lines[at], body, syntax, vertex_list):
-                return Top(header, body, skip, [*notes, f"header in the comment on line {at}"])
-    return Top([], body, skip, notes)
+                return FileStart(header, body, skip, [*notes, f"header in the comment on line {at}"])
+    return FileStart([], body, skip, notes)
 
 
 def _named_header(rows: list[Row], syntax: Syntax, options: ReadOptions, vertex_list: bool) -> int | None:
@@ -194,7 +196,7 @@ def _looks_like_header(row: Row, below: list[Row]) -> bool:
         return True
     if _names(below).intersection(filter(None, cells[:2])):
         return False
-    backed = len(below) > 1 or is_weight(cells[1])  # One number under a word proves little.
+    backed = len(below) > 1 or is_weight(cells[1])  # A single number below a word is too little evidence.
     if any(over_numbers[2:]) or all(over_numbers[:2]) or (any(over_numbers) and backed):
         return True
     # `node1` heads a column, unless the vertices are called `node3` and so on.
@@ -208,7 +210,7 @@ def _commented_header(comment: str, body: list[Row], syntax: Syntax, vertex_list
     width = max(len(row.cells) for row in [row for row in body if not row.marked] or body)
     bare = re.sub(r"(?i)^\W*((format|columns|fields):)?\s*", "", comment)
     for separator in (syntax.separator, ",", BLANKS):
-        for cells in split(Block(bare.encode() + b"\n", 1), Syntax(separator, comments="")).rows():
+        for cells in split(Chunk(bare.encode() + b"\n", 1), Syntax(separator, comments="")).rows():
             if vertex_list:
                 found = any(map(is_vertex, cells)) and any(map(is_weight, cells)) and len(cells) == width
             else:

@@ -64,8 +64,8 @@ class Pair(NamedTuple):
         return re.sub("(id|name|label)$", "", self.stem)
 
     @property
-    def doubt(self) -> tuple[bool, ...]:
-        """Least for the pair that is likeliest to hold the ends."""
+    def priority(self) -> tuple[bool, ...]:
+        """A sort key that puts first the pair that most likely holds the ends."""
         return (
             (self.words, self.stem) != (("source", "target"), ""),
             self.words == ("start", "end"),

@@ -34,7 +34,7 @@ def refuse_foreign(lines: list[str]) -> None:
 
 
 def refuse_adjacency(header: list[str], body: list[Row], lines: list[str], options: ReadOptions) -> None:
-    """Unless a flag names an end, and so vouches for the columns."""
+    """Refuse an adjacency matrix or list, unless --source or --target says that the rows are edges."""
     if options.source is not None or options.target is not None:
         return
     rows = [row.cells for row in body]

@@ -18,8 +18,8 @@ from rankd.storage.formats.columns import Columns
 from rankd.storage.formats.dialect import Dialect
 from rankd.storage.formats.options import BLANKS, ReadOptions
 from rankd.storage.formats.rows import IGNORE_WEIGHTS
-from rankd.storage.formats.streams import Block, RowError
-from rankd.storage.formats.values import EdgeBlock, Notation, Tally, checked_weights, edge_block
+from rankd.storage.formats.streams import Chunk, RowError
+from rankd.storage.formats.values import EdgeBatch, Notation, Tally, checked_weights, edge_batch
 
 _BANNER = re.compile(rb"\s*%%?MatrixMarket\b", re.IGNORECASE)
 _PREAMBLE = re.compile(rb"\s*%+MatrixMarket(.*\n)(?:[ \t]*(?:%.*)?\n)*+(.*\n)?", re.IGNORECASE)
@@ -72,10 +72,10 @@ def _preamble(head: bytes) -> tuple[bytes, int]:
     return b"%%MatrixMarket" + match[1].lower() + (match[2] or b""), match[0].count(b"\n")
 
 
-def dense_edges(blocks: Iterable[Block], dialect: Dialect, tally: Tally) -> EdgeBlock:
+def dense_edges(chunks: Iterable[Chunk], dialect: Dialect, tally: Tally) -> EdgeBatch:
     from scipy.io import mmread
 
-    text = b"".join(block.text for block in blocks)
+    text = b"".join(chunk.text for chunk in chunks)
     preamble, skip = _preamble(text)
     values = text.split(b"\n", skip)[-1]
     # SciPy reads a number up to the first character that does not belong, and drops the rest.
@@ -104,4 +104,4 @@ def dense_edges(blocks: Iterable[Block], dialect: Dialect, tally: Tally) -> Edge
             row, column = (int(end[error.line]) + 1 for end in ends)
             raise InvalidInputError(f"entry ({row}, {column}): {error.fault}") from None
     sources, targets = ends[dialect.columns.source] + 1, ends[dialect.columns.target] + 1
-    return edge_block(sources, targets, weights, dialect.undirected, tally)
+    return edge_batch(sources, targets, weights, dialect.undirected, tally)

@@ -1,4 +1,4 @@
-"""From blocks of named edges to one `EdgeTable`, in linear time and with no Python object for a name."""
+"""From batches of named edges to one `EdgeTable`, in linear time and with no Python object for a name."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,11 +9,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rankd.core.base.arrays import EdgeTable, Floats, Ids, Names
+from rankd.core.base.checks import first_bad_weight
 from rankd.core.base.rules import MAX_VERTICES, MAX_WEIGHT
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.buffers import Array, from_numpy, to_names, to_numpy
 from rankd.storage.formats.options import Duplicates
-from rankd.storage.formats.values import EdgeBlock, NameColumn, as_text
+from rankd.storage.formats.values import EdgeBatch, NameColumn, as_text
 
 # Text waits to be numbered until there is this much, and several times the names known: numbering it hashes
 # those again, so their share of the time stays bounded.
@@ -25,7 +26,7 @@ _DENSE_FACTOR = 2  # Integers are numbered through a table if it is at most this
 class Numbering:
     """Gives ids to names: in numeric order while all are integers, else in order of first appearance.
 
-    Either keeps the locality that the file has, which the solver's speed depends on.
+    Both orders keep the locality that the file has, which the solver's speed depends on.
     """
 
     def __init__(self) -> None:
@@ -114,16 +115,16 @@ def _check_count(vertices: int) -> None:
 class TableBuilder:
     """Collects edges, lone vertices and vertex weights, in that order."""
 
-    def __init__(self, blocks: Iterable[EdgeBlock] = ()) -> None:
+    def __init__(self, batches: Iterable[EdgeBatch] = ()) -> None:
         self._numbering = Numbering()
         self._weights: list[Floats | None] = []
         self._vertex_weights: list[Floats | None] = []
-        for block in blocks:
-            self.add_edges(block)
+        for batch in batches:
+            self.add_edges(batch)
 
-    def add_edges(self, block: EdgeBlock) -> None:
-        self._numbering.add(block.sources, block.targets)
-        self._weights.append(block.weights)
+    def add_edges(self, batch: EdgeBatch) -> None:
+        self._numbering.add(batch.sources, batch.targets)
+        self._weights.append(batch.weights)
 
     def add_vertices(self, names: NameColumn, weights: Floats | None = None) -> None:
         self._numbering.add(names)
@@ -188,7 +189,7 @@ def collapse(sources: Ids, targets: Ids, weights: Floats, duplicates: Duplicates
         weights = (
             np.add.reduceat(weights, firsts) if len(weights) else np.diff(firsts, append=len(last)) * 1.0
         )
-        if weights.max(initial=0) > MAX_WEIGHT:
+        if first_bad_weight(weights, allow_zero=True) is not None:
             raise InvalidInputError(f"the weights of a repeated edge add up to more than {MAX_WEIGHT:g}")
     elif len(weights):
         weights = weights[last]

@@ -9,7 +9,7 @@ from rankd.core.errors import InvalidInputError
 BLANKS = " "  # As a separator: any run of spaces and tabs.
 HIDDEN = (".", "_")  # In a folder, a name that starts so is not read.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": BLANKS}
-_SPELLINGS = {**SEPARATORS, "\\t": "\t", "whitespace": BLANKS}
+_SEPARATOR_NAMES = {**SEPARATORS, "\\t": "\t", "whitespace": BLANKS}
 
 
 class Duplicates(StrEnum):
@@ -64,7 +64,9 @@ class ReadOptions:
 
     @property
     def separator_mark(self) -> str | None:
-        return None if self.separator is None else _SPELLINGS.get(self.separator.lower(), self.separator)
+        return (
+            None if self.separator is None else _SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
+        )
 
     @property
     def comment_marks(self) -> str | None:
@@ -72,7 +74,7 @@ class ReadOptions:
 
     @property
     def numbers_both_ends(self) -> bool:
-        """Whether the user has vouched for the two columns, whatever else a row holds."""
+        """Whether both ends are given by number, so that a row may have any number of other cells."""
         return all(column is not None and column.isdecimal() for column in (self.source, self.target))
 
 

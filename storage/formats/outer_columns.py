@@ -26,7 +26,7 @@ def folder_columns(path: str) -> dict[str, str]:
 
 
 def refuse_lost_columns(path: str, dialect: Dialect, options: ReadOptions) -> None:
-    """A text file has no schema to tell where a folder's column belongs."""
+    """Refuse a text file whose `key=value` folder holds an end, the weight or the direction of its rows."""
     ends_known = any_pair(dialect.header) or None not in (options.source, options.target)
     for key, value in folder_columns(path).items():
         if word(key) in SOURCE_WORDS + TARGET_WORDS and not ends_known:

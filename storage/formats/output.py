@@ -93,15 +93,15 @@ def write_rows(
             _write_parquet(columns, batches, sink)
             return
         if format == Format.table:
-            pieces = _table(columns, batches)
+            chunks = _table(columns, batches)
         elif format == Format.json:
-            pieces = _json(columns, batches)
+            chunks = _json(columns, batches)
         elif format == Format.tsv:
-            pieces = _delimited(columns, batches, "\t", _tsv_text)
+            chunks = _delimited(columns, batches, "\t", _tsv_text)
         else:
-            pieces = _delimited(columns, batches, ",", _csv_on_terminal if _is_terminal(sink) else _csv_text)
-        for piece in pieces:
-            _write_all(sink, piece.encode())
+            chunks = _delimited(columns, batches, ",", _csv_on_terminal if _is_terminal(sink) else _csv_text)
+        for chunk in chunks:
+            _write_all(sink, chunk.encode())
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 """The one reader behind `rankd import`, `rankd rank` and `rankd inspect`. Imports no Numba.
 
 A text file passes through `streams` (bytes to lines), `cells` (lines to cells), `rows` and `values` (cells to
-edges) and `numbering` (names to ids), a block at a time. `dialect` judges its start, with the help of
-`separator`, `header`, `columns` and `lookalikes`.
+edges) and `numbering` (names to ids), a chunk at a time. `dialect` infers the layout from the first lines,
+with `separator`, `header`, `columns` and `lookalikes`.
 """
 
 from collections import Counter
@@ -13,26 +13,26 @@ import numpy as np
 
 from rankd.core.base.arrays import EdgeTable
 from rankd.core.errors import InvalidInputError
-from rankd.storage.formats.edge_file import Piece, Report, read_piece
+from rankd.storage.formats.edge_file import FilePart, Report, read_part
 from rankd.storage.formats.numbering import TableBuilder
 from rankd.storage.formats.options import Duplicates, ReadOptions
 from rankd.storage.formats.rows import STRAY_EXAMPLE
 from rankd.storage.formats.streams import STDIN, UTF8, expand, label, shown
-from rankd.storage.formats.values import EdgeBlock, Tally
+from rankd.storage.formats.values import EdgeBatch, Tally
 
-__all__ = ["ReadOptions", "Reading", "read_edges"]
+__all__ = ["ReadOptions", "ReadResult", "read_edges"]
 
 _NAMED_FILES = 3  # Of files that were read alike, the summary names this many.
 
 
-class Reading(NamedTuple):
+class ReadResult(NamedTuple):
     table: EdgeTable
     summary: str  # One line: what was read, and how.
 
 
 def read_edges(
     paths: Sequence[str], options: ReadOptions | None = None, progress: Callable[[int], None] | None = None
-) -> Reading:
+) -> ReadResult:
     """Read files, folders of files, or "-" for standard input, in order. `progress` hears the rows so far."""
     options = options or ReadOptions()
     if options.vertex_weights == STDIN and STDIN in paths:
@@ -40,8 +40,8 @@ def read_edges(
     builder, reports, rows = TableBuilder(), [], 0
     for path in expand(paths):
         reports.append(report := Report(path))
-        for block in read_piece(Piece(path), options, report):
-            builder.add_edges(block)
+        for batch in read_part(FilePart(path), options, report):
+            builder.add_edges(batch)
             if progress:
                 progress(rows + report.tally["rows"])
         report.check_complete()
@@ -49,10 +49,10 @@ def read_edges(
     if declared := declared_vertices(reports, paths):
         builder.add_vertices(np.arange(1, declared + 1, dtype=np.uint32))
     vertex_reports: list[Report] = []
-    for block in read_vertex_weights(options, vertex_reports):
-        builder.add_vertices(block.sources, block.weights)
+    for batch in read_vertex_weights(options, vertex_reports):
+        builder.add_vertices(batch.sources, batch.weights)
     table = builder.finish(options.duplicates)
-    return Reading(table, summarize(reports, vertex_reports, table.names.size, options))
+    return ReadResult(table, summarize(reports, vertex_reports, table.names.size, options))
 
 
 def declared_vertices(reports: Sequence[Report], paths: Sequence[str]) -> int:
@@ -64,8 +64,8 @@ def declared_vertices(reports: Sequence[Report], paths: Sequence[str]) -> int:
     return declared
 
 
-def read_vertex_weights(options: ReadOptions, reports: list[Report]) -> Iterator[EdgeBlock]:
-    """Blocks whose `sources` are the vertices. The flags on the edges' columns do not apply here."""
+def read_vertex_weights(options: ReadOptions, reports: list[Report]) -> Iterator[EdgeBatch]:
+    """Batches whose `sources` are the vertices. The flags on the edges' columns do not apply here."""
     shared = ReadOptions(
         encoding=options.encoding, comments=options.comments, quotes=options.quotes, decimal=options.decimal
     )
@@ -75,7 +75,7 @@ def read_vertex_weights(options: ReadOptions, reports: list[Report]) -> Iterator
         raise InvalidInputError(f"--vertex-weights: {options.vertex_weights} holds no files")
     for path in paths:
         reports.append(report := Report(path))
-        yield from read_piece(Piece(path), shared, report, vertex_list=True)
+        yield from read_part(FilePart(path), shared, report, vertex_list=True)
 
 
 def summarize(

@@ -1,4 +1,4 @@
-"""From the blocks of a text file to its edges, with every row held to the dialect that its start showed."""
+"""From the chunks of a text file to its edges, with every row held to the dialect that its start showed."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,14 +13,14 @@ from rankd.storage.formats.dialect import URL_ENCODED, Dialect
 from rankd.storage.formats.header import is_number
 from rankd.storage.formats.headings import SOURCE_WORDS, TARGET_WORDS, plain_pair
 from rankd.storage.formats.options import BLANKS, ReadOptions
-from rankd.storage.formats.streams import Block, RowError, shown
+from rankd.storage.formats.streams import Chunk, RowError, shown
 from rankd.storage.formats.values import (
-    EdgeBlock,
+    EdgeBatch,
     NameColumn,
     Tally,
     checked_names,
     checked_weights,
-    edge_block,
+    edge_batch,
     only_digits,
     refuse_first,
     undirected_rows,
@@ -31,47 +31,47 @@ STRAY_EXAMPLE = "stray: "  # In a tally, this and the text of a row that is not 
 
 
 def text_edges(
-    blocks: Iterable[Block], dialect: Dialect, options: ReadOptions, tally: Tally
-) -> Iterator[EdgeBlock]:
+    chunks: Iterable[Chunk], dialect: Dialect, options: ReadOptions, tally: Tally
+) -> Iterator[EdgeBatch]:
     unfinished, width = None, dialect.integer_width
-    for block in _below(blocks, dialect.skip):
+    for chunk in _below(chunks, dialect.skip):
         if unfinished:
-            block = Block(unfinished.text + block.text, unfinished.line)
-        elif width and (columns := split_integers(block.text, dialect.syntax.separator, width)):
+            chunk = Chunk(unfinished.text + chunk.text, unfinished.line)
+        elif width and (columns := split_integers(chunk.text, dialect.syntax.separator, width)):
             sources, targets = columns[dialect.columns.source], columns[dialect.columns.target]
             if dialect.vertices is None or all(
                 c.min() > 0 and c.max() <= dialect.vertices for c in columns[:2]
             ):
-                yield edge_block(sources, targets, None, dialect.undirected, tally)
+                yield edge_batch(sources, targets, None, dialect.undirected, tally)
                 continue
-        cells = split(block, dialect.syntax, more=True)
+        cells = split(chunk, dialect.syntax, more=True)
         unfinished = cells.unfinished
-        yield from _edges(_respaced(cells, block, dialect), dialect, options, tally)
+        yield from _edges(_respaced(cells, chunk, dialect), dialect, options, tally)
     if unfinished:
         yield from _edges(split(unfinished, dialect.syntax), dialect, options, tally)
 
 
-def _below(blocks: Iterable[Block], skip: int) -> Iterator[Block]:
-    for block in blocks:
-        if block.line > skip:
-            yield block
-        elif rest := block.text.split(b"\n", skip - block.line + 1)[-1]:
-            yield Block(rest, skip + 1)
+def _below(chunks: Iterable[Chunk], skip: int) -> Iterator[Chunk]:
+    for chunk in chunks:
+        if chunk.line > skip:
+            yield chunk
+        elif rest := chunk.text.split(b"\n", skip - chunk.line + 1)[-1]:
+            yield Chunk(rest, skip + 1)
 
 
-def _respaced(cells: Cells, block: Block, dialect: Dialect) -> Cells:
-    """Among integers with tabs between them, a line of numbers with spaces means the same."""
-    if dialect.syntax.separator == "\t" and dialect.integers and b" " in block.text:
+def _respaced(cells: Cells, chunk: Chunk, dialect: Dialect) -> Cells:
+    """In a tab-separated file of integers, split a line of numbers at its spaces too."""
+    if dialect.syntax.separator == "\t" and dialect.integers and b" " in chunk.text:
         spaced = matches(cells.values, r"\s")
-        if spaced.any() and not cells.spanning and b'"' not in block.text:
-            by_blanks = split(block, replace(dialect.syntax, separator=BLANKS))
+        if spaced.any() and not cells.spanning and b'"' not in chunk.text:
+            by_blanks = split(chunk, replace(dialect.syntax, separator=BLANKS))
             numeric = matches(by_blanks.values, r"^[-+.\deE]*$").all()
             if numeric and np.all(by_blanks.counts == dialect.width):
                 return by_blanks
     return cells
 
 
-def _edges(cells: Cells, dialect: Dialect, options: ReadOptions, tally: Tally) -> Iterator[EdgeBlock]:
+def _edges(cells: Cells, dialect: Dialect, options: ReadOptions, tally: Tally) -> Iterator[EdgeBatch]:
     columns = dialect.columns
     tally.update(comments=cells.comments, spanning=cells.spanning)
     if cells.marked.any():
@@ -108,7 +108,7 @@ def _edges(cells: Cells, dialect: Dialect, options: ReadOptions, tally: Tally) -
     mirrored = (
         dialect.undirected if columns.direction is None else undirected_rows(cells.column(columns.direction))
     )
-    yield edge_block(sources, targets, weights, mirrored, tally)
+    yield edge_batch(sources, targets, weights, mirrored, tally)
 
 
 def _names(cells: Cells, dialect: Dialect) -> tuple[NameColumn, NameColumn]:
@@ -178,7 +178,7 @@ def _advice_on_width(row: list[str], cells: Cells, dialect: Dialect) -> str:
 
 
 def _count_strays(ends: Iterable[NameColumn], cells: Cells, dialect: Dialect, tally: Tally) -> None:
-    """Words among integers may be names, but also a footer or a late header, so the summary shows them."""
+    """Count rows of text among integers for the summary, since they may be a footer or a late header."""
     strays = np.zeros(len(cells), bool)
     for names in ends:
         if not (isinstance(names, np.ndarray) or only_digits(names)):
@@ -189,7 +189,7 @@ def _count_strays(ends: Iterable[NameColumn], cells: Cells, dialect: Dialect, ta
 
 
 def _repeated_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> Flags:
-    """Files joined end to end repeat their header. Another header may order the columns otherwise."""
+    """Find copies of the header, as in joined files. Refuse another header: its columns may differ."""
     repeated = np.zeros(len(cells), bool)
     if options.header is False:
         return repeated
@@ -227,7 +227,7 @@ def _check_text(names: Array, cells: Cells, dialect: Dialect, options: ReadOptio
 
 
 def _indices(names: NameColumn, cells: Cells, vertices: int) -> NameColumn:
-    """A matrix has row numbers for names, so there `01` is `1`."""
+    """Convert a matrix's row or column numbers to names, so that `01` is `1`, and check their range."""
     if not isinstance(names, np.ndarray):
         refuse_first(~matches(names, r"^\d{1,18}$"), cells.lines, "{} is not a row or column number", names)
         names = to_numpy(names.cast(pa.int64()))

@@ -8,7 +8,7 @@ from rankd.storage.formats.cells import MARKS, Syntax, split
 from rankd.storage.formats.header import Row, is_integer, is_number, usual_width
 from rankd.storage.formats.headings import any_pair
 from rankd.storage.formats.options import BLANKS, SEPARATORS, ReadOptions
-from rankd.storage.formats.streams import Block
+from rankd.storage.formats.streams import Chunk
 
 SAMPLE_LINES = 300  # The guesses rest on so many of a file's first lines, comments aside.
 
@@ -19,10 +19,10 @@ _JOINED = re.compile(r"[\t|]|[,;](?! )")  # In a name, a sign that the line was 
 def choose_syntax(
     lines: list[str], first_line: int, separator: str | None, options: ReadOptions
 ) -> tuple[Syntax, list[Row]]:
-    block = Block("".join(line + "\n" for line in lines).encode(), first_line)
+    chunk = Chunk("".join(line + "\n" for line in lines).encode(), first_line)
 
     def rows_by(syntax: Syntax) -> list[Row]:
-        cells = split(block, syntax, more=len(lines) >= SAMPLE_LINES)
+        cells = split(chunk, syntax, more=len(lines) >= SAMPLE_LINES)
         return list(map(Row, cells.rows(), cells.lines.tolist(), cells.marked.tolist()))
 
     base = Syntax(BLANKS, options.quotes, options.comment_marks)
@@ -30,7 +30,7 @@ def choose_syntax(
     if mark := _attribute_separator(data, separator):
         syntax = replace(base, separator=mark, attributes=True)
         return syntax, rows_by(syntax)
-    present = [mark for mark in SEPARATORS.values() if mark == BLANKS or mark.encode() in block.text]
+    present = [mark for mark in SEPARATORS.values() if mark == BLANKS or mark.encode() in chunk.text]
     splits = {
         mark: rows_by(replace(base, separator=mark)) for mark in ([separator] if separator else present)
     }

@@ -1,4 +1,4 @@
-"""From a path to blocks of whole lines in UTF-8, whatever the compression, encoding and line ends."""
+"""From a path to chunks of whole lines in UTF-8, whatever the compression, encoding and line ends."""
 
 import codecs
 import io
@@ -15,7 +15,7 @@ import numpy as np
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.options import HIDDEN
 
-# Large enough that Python's share of the work vanishes, small enough that a block's copies stay cheap.
+# Large enough that Python's share of the work vanishes, small enough that a chunk's copies stay cheap.
 BLOCK_BYTES = 8 << 20
 MAX_LINE_BYTES = 16 << 20
 STDIN = "-"
@@ -48,7 +48,7 @@ class RowError(InvalidInputError):
         self.line, self.fault = int(line), fault
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """Whole lines of valid UTF-8, each ended by a line feed, and the number of the first."""
 
     text: bytes
@@ -159,7 +159,7 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 class Text:
-    """A stream as `Block`s.
+    """A stream as `Chunk`s.
 
     With no `encoding`, the first byte beyond ASCII decides between UTF-8 and Windows-1252, however deep it
     lies, and a file that then turns to the other is refused. `limit` ends the stream after that many bytes.
@@ -172,18 +172,18 @@ class Text:
         wide = encoding is not None and codecs.lookup(encoding).name != "utf-8"
         self._decoder = codecs.getincrementaldecoder(encoding)("rankd-mark") if encoding and wide else None
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[Chunk]:
         rest = b""
         while data := self._read():
             # A carriage return at the very end may be half of a pair.
             end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
             if end:
-                yield self._block(b"".join((rest, memoryview(data)[:end])))
+                yield self._chunk(b"".join((rest, memoryview(data)[:end])))
                 rest = data[end:]
             elif len(rest := rest + data) > MAX_LINE_BYTES:
                 raise RowError(self._line, f"is over {MAX_LINE_BYTES >> 20} MiB long: not a list of edges")
         if rest := rest.removesuffix(b"\x1a"):  # DOS ends a file with Ctrl-Z.
-            yield self._block(rest + b"\n")
+            yield self._chunk(rest + b"\n")
 
     def _read(self) -> bytes:
         while True:
@@ -199,7 +199,7 @@ class Text:
             if text or not data:
                 return text.encode("utf-8", "surrogatepass")
 
-    def _block(self, text: bytes) -> Block:
+    def _chunk(self, text: bytes) -> Chunk:
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if (zero := text.find(b"\0")) >= 0:
@@ -208,9 +208,9 @@ class Text:
         if not text.isascii():
             # Files joined end to end keep their byte-order marks.
             text = self._as_utf8(text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n"))
-        block = Block(text, self._line)
+        chunk = Chunk(text, self._line)
         self._line += count_lines(text)
-        return block
+        return chunk
 
     def _as_utf8(self, text: bytes) -> bytes:
         if text.isascii():

@@ -17,12 +17,12 @@ from rankd.storage.formats.outer_columns import UNNAMED_INDEX, counted_index, fo
 from rankd.storage.formats.rows import IGNORE_WEIGHTS
 from rankd.storage.formats.streams import STDIN, Opened
 from rankd.storage.formats.values import (
-    EdgeBlock,
+    EdgeBatch,
     Notation,
     Tally,
     checked_names,
     checked_weights,
-    edge_block,
+    edge_batch,
     undirected_rows,
 )
 
@@ -90,7 +90,7 @@ def table_columns(header: Sequence[str], options: ReadOptions, vertex_list: bool
 
 def parquet_edges(
     parquet: Parquet, columns: Columns, options: ReadOptions, tally: Tally, groups: range | None = None
-) -> Iterator[EdgeBlock]:
+) -> Iterator[EdgeBatch]:
     """The edges of these row groups, or of all."""
     header = parquet.header
     used = {j: header[j] for j in vars(columns).values() if j is not None}
@@ -109,7 +109,7 @@ def column_edges(
     options: ReadOptions,
     tally: Tally,
     advice: str = "",
-) -> EdgeBlock:
+) -> EdgeBatch:
     """`arrays` holds the `columns` by their positions."""
     arrays = {j: whole(array) for j, array in arrays.items()}
     rows = np.arange(first_row, first_row + len(arrays[columns.source]))
@@ -124,4 +124,4 @@ def column_edges(
     mirrored = (
         bool(options.undirected) if columns.direction is None else undirected_rows(arrays[columns.direction])
     )
-    return edge_block(sources, targets, weights, mirrored, tally)
+    return edge_batch(sources, targets, weights, mirrored, tally)

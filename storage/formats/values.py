@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rankd.core.base.arrays import Flags, Floats, Offsets
+from rankd.core.base.checks import first_bad_weight
 from rankd.core.base.rules import MAX_NAME_BYTES, MAX_WEIGHT, MIN_WEIGHT
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.buffers import (
@@ -27,7 +28,7 @@ from rankd.storage.formats.streams import RowError, shown
 
 # Names: Arrow strings, or integers from 0 that stand for their decimal text.
 NameColumn = Array | NDArray[Any]
-Tally = Counter[str]
+Tally = Counter[str]  # What the summary counts: rows, comments, missing weights and so on.
 
 _MISSING = ["na", "null", "\\n"]  # As R, SQL and database dumps write an empty cell.
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -36,7 +37,7 @@ _ONE_GROUP = r"^[-+]?[1-9]\d{0,2}%s\d{3}$"
 _SPACED = "[ '\u00a0\u202f\u2019]"
 
 
-class EdgeBlock(NamedTuple):
+class EdgeBatch(NamedTuple):
     """Rows in file order. `weights` is None where all are 1; a weight may be 0, which means no edge."""
 
     sources: NameColumn
@@ -64,7 +65,7 @@ def only_digits(names: Array) -> bool:
 
 
 def as_integers(names: Array) -> NDArray[Any] | None:
-    """The numbers that these strings spell, if each is just how its number prints: `7`, but not `007`."""
+    """Convert names to integers if that loses nothing: `7` converts, but `007` does not."""
     if names.null_count or not only_digits(names):
         return None
     sizes = lengths(names)
@@ -131,7 +132,7 @@ def guess_decimal(samples: Array, semicolons: bool) -> Decimal | None:
 def checked_weights(
     column: Array, lines: Offsets, notation: Notation, tally: Tally, advice: str = ""
 ) -> Floats:
-    """Each weight is 0 or in range. A missing one becomes 1."""
+    """Convert a column to weights, each 0 or in range. A missing one becomes 1."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     kind = column.type
@@ -143,12 +144,10 @@ def checked_weights(
             column = _cast_to_text(column, "weight")
         weights, missing = _parsed(column, lines, notation, advice)
     weights[missing] = 1
-    if len(weights) and not (weights.min() >= MIN_WEIGHT and weights.max() <= MAX_WEIGHT):
-        faulty = (weights != 0) & ~((weights >= MIN_WEIGHT) & (weights <= MAX_WEIGHT))
-        first = weights[np.argmax(faulty)]
-        fault = "negative" if first < 0 else "not a number" if np.isnan(first) else _OUT_OF_RANGE
-        refuse_first(faulty, lines, f"the weight {{}} is {fault}{advice}", column)
-        weights += 0.0  # Makes -0.0 plain zero.
+    if (i := first_bad_weight(weights, allow_zero=True)) is not None:
+        fault = "negative" if weights[i] < 0 else "not a number" if np.isnan(weights[i]) else _OUT_OF_RANGE
+        raise RowError(lines[i], f"the weight {shown(column[i].as_py())} is {fault}{advice}")
+    weights += 0.0  # Makes -0.0 plain zero.
     tally["missing"] += int(missing.sum())
     tally["weighted"] += len(weights) - int(missing.sum())
     tally["zero"] += int(np.count_nonzero(weights == 0))
@@ -201,16 +200,16 @@ def _with_decimal_points(text: Array, lines: Offsets, notation: Notation) -> Arr
     return text if notation.given and not comma else pc.replace_substring(text, ",", ".")
 
 
-def edge_block(
+def edge_batch(
     sources: NameColumn, targets: NameColumn, weights: Floats | None, mirrored: Flags | bool, tally: Tally
-) -> EdgeBlock:
+) -> EdgeBatch:
     """The rows, each `mirrored` one followed at once by its reverse, so that the last row still wins."""
     rows = len(sources)
     tally["rows"] += rows
     if not (isinstance(sources, np.ndarray) and isinstance(targets, np.ndarray)):
         sources, targets = as_text(sources), as_text(targets)
     if not np.any(mirrored):
-        return EdgeBlock(sources, targets, weights)
+        return EdgeBatch(sources, targets, weights)
     tally["undirected"] += int(np.broadcast_to(mirrored, rows).sum())
     loops = sources == targets if isinstance(sources, np.ndarray) else to_numpy(pc.equal(sources, targets))
     row, reverse = np.nonzero(np.column_stack((np.ones(rows, bool), mirrored & ~loops)))
@@ -218,9 +217,9 @@ def edge_block(
     weights = None if weights is None else weights[row]
     if isinstance(sources, np.ndarray):
         numbers = np.concatenate((sources, targets))
-        return EdgeBlock(numbers[starts], numbers[ends], weights)
+        return EdgeBatch(numbers[starts], numbers[ends], weights)
     names = pa.concat_arrays([sources, targets])
-    return EdgeBlock(names.take(from_numpy(starts)), names.take(from_numpy(ends)), weights)
+    return EdgeBatch(names.take(from_numpy(starts)), names.take(from_numpy(ends)), weights)
 
 
 def undirected_rows(direction: Array) -> Flags:
@@ -232,3 +231,6 @@ def undirected_rows(direction: Array) -> Flags:
     if not (pa.types.is_string(direction.type) or pa.types.is_large_string(direction.type)):
         return np.zeros(len(direction), bool)
     return among(direction, ["undirected", "mutual"])
+
+
+EdgeBlock = EdgeBatch  # As `daemon.batch` imports it.

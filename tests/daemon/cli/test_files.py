@@ -160,7 +160,7 @@ def test_the_picture_orders_by_level_so_that_edges_between_levels_point_right():
 def test_a_plot_without_matplotlib_names_the_extra(command, figure, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     outcome = command("inspect", figure, "--plot", figure.with_suffix(".png"))
-    assert (outcome.code, outcome.err) == (1, "rankd: --plot needs matplotlib: pip install 'rankd[plot]'\n")
+    assert (outcome.code, outcome.err) == (1, "rankd: --plot needs matplotlib: pip install matplotlib\n")
 
 
 @pytest.mark.parametrize(

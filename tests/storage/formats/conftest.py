@@ -17,8 +17,8 @@ def load(tmp_path):
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
-    """Makes a file of a few thousand lines many blocks, of which the sample sees only the first."""
+def small_chunks(monkeypatch):
+    """Makes a file of a few thousand lines many chunks, of which the sample sees only the first."""
     monkeypatch.setattr(streams, "BLOCK_BYTES", 1500)
     monkeypatch.setattr(edge_file, "SAMPLE_BYTES", 1000)
     monkeypatch.setattr(numbering, "PENDING_BYTES", 4000)

@@ -1,4 +1,4 @@
-"""Small graphs, and a reading as plain Python values."""
+"""Small graphs, and what was read as plain Python values."""
 
 from typing import NamedTuple
 

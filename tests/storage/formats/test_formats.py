@@ -27,9 +27,9 @@ def test_a_matrix_that_scipy_wrote_comes_back_with_its_isolated_vertices(tmp_pat
     matrix = np.array([[3, 1.5, 0, 0], [0, 0, 2.5, 0], [7, 4, 0, 0], [0, 0, 0, 0]], dtype)
     matrix = matrix + matrix.T * symmetric
     scipy.io.mmwrite(tmp_path / "m.mtx", layout(matrix), symmetry="symmetric" if symmetric else "general")
-    reading = read(tmp_path / "m.mtx", duplicates="sum")
-    assert reading.edges == entries(matrix)
-    assert reading.names == ["1", "2", "3", "4"]
+    result = read(tmp_path / "m.mtx", duplicates="sum")
+    assert result.edges == entries(matrix)
+    assert result.names == ["1", "2", "3", "4"]
 
 
 def test_of_repeated_entries_the_last_wins_unless_they_are_summed(load):
@@ -82,9 +82,9 @@ def test_parquet_columns_are_found_by_name_and_stay_text(load, kind):
 
 def test_parquet_numbers_are_names_by_their_decimal_text(load):
     columns = {"a": pa.array([1, 2**64 - 1, 3], pa.uint64()), "b": [2.0, -5.0, 1.0], "time": [7, 8, None]}
-    reading = parquet(load, columns)
-    assert reading.edges == pairs("1 2, 18446744073709551615 -5, 3 1")
-    assert "'time' unused (--weight 3" in reading.summary
+    result = parquet(load, columns)
+    assert result.edges == pairs("1 2, 18446744073709551615 -5, 3 1")
+    assert "'time' unused (--weight 3" in result.summary
     assert list(parquet(load, columns, weight="time").edges.values()) == [7, 8, 1]
 
 

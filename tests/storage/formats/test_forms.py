@@ -58,8 +58,8 @@ def test_every_form_gives_the_same_graph(load, form, mark):
         rows = [["Source", "Target", "Weight"]] * header + [[u, v, str(w)] for u, v, w in graph]
         content = FORMS[form]([row[: 2 + weighted] for row in rows], mark)
         column = "4" if form == "empty margin" and mark in ",;|" else "3"
-        reading = load(content, weight=column if weighted and not header else None)
-        assert reading.edges == {(u, v): w if weighted else 1 for u, v, w in graph}, content
+        result = load(content, weight=column if weighted and not header else None)
+        assert result.edges == {(u, v): w if weighted else 1 for u, v, w in graph}, content
 
 
 @pytest.mark.parametrize(
@@ -81,9 +81,9 @@ def test_standard_input_may_be_a_pipe(monkeypatch, content):
     os.close(into)
     with open(out, "rb") as pipe:
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(pipe))
-        reading = read("-")
-    assert reading.edges == pairs("a b, b c")
-    assert "standard input" in reading.summary
+        result = read("-")
+    assert result.edges == pairs("a b, b c")
+    assert "standard input" in result.summary
 
 
 def test_files_are_read_in_order_each_in_its_own_form(tmp_path):

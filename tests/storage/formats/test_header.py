@@ -45,9 +45,9 @@ from tests.storage.formats.samples import pairs
     ],
 )
 def test_a_header_is_recognized_and_reported(load, content):
-    reading = load(content)
-    assert reading.edges == pairs("a b 2, b c 3")
-    assert "header on line" in reading.summary or "header in the comment" in reading.summary
+    result = load(content)
+    assert result.edges == pairs("a b 2, b c 3")
+    assert "header on line" in result.summary or "header in the comment" in result.summary
 
 
 @pytest.mark.parametrize(
@@ -66,9 +66,9 @@ def test_a_header_is_recognized_and_reported(load, content):
     ],
 )
 def test_a_header_of_other_words_is_known_by_the_rows_below(load, content, edges):
-    reading = load(content)
-    assert reading.edges == pairs(edges)
-    assert "header on line" in reading.summary
+    result = load(content)
+    assert result.edges == pairs(edges)
+    assert "header on line" in result.summary
 
 
 @pytest.mark.parametrize(
@@ -89,9 +89,9 @@ def test_a_header_of_other_words_is_known_by_the_rows_below(load, content, edges
     ],
 )
 def test_a_first_edge_stays_an_edge_and_the_summary_shows_it(load, edges):
-    reading = load(edges.replace(", ", "\n"))
-    assert reading.edges == pairs(edges)
-    assert "no header (the first edge is {!r} -> {!r})".format(*next(iter(pairs(edges)))) in reading.summary
+    result = load(edges.replace(", ", "\n"))
+    assert result.edges == pairs(edges)
+    assert "no header (the first edge is {!r} -> {!r})".format(*next(iter(pairs(edges)))) in result.summary
 
 
 @pytest.mark.parametrize("comment", ["# from to", "#\tfrom\tto", "# edges from to", "# to and from"])

@@ -112,7 +112,7 @@ def test_the_summary_shows_text_among_integers(load, rows, stray):
 
 
 def test_the_summary_points_out_ids_written_as_floats(load):
-    reading = load("source,target\n1,2.0\n2,3.0\n3,1.0\n")
-    assert len(reading.names) == 6
-    assert "names like '2.0' stay text" in reading.summary
+    result = load("source,target\n1,2.0\n2,3.0\n3,1.0\n")
+    assert len(result.names) == 6
+    assert "names like '2.0' stay text" in result.summary
     assert "stay text" not in load("source,target\n1,2.5\nv,2.0\n").summary

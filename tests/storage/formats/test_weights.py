@@ -7,9 +7,9 @@ HEADER = "source\ttarget\tweight\n"
 
 
 def test_a_third_column_without_a_header_is_unused_until_asked_for(load):
-    reading = load("1 2 1254192988\n2 3 5\n")
-    assert reading.edges == pairs("1 2, 2 3")
-    assert "column 3 unused (--weight 3" in reading.summary
+    result = load("1 2 1254192988\n2 3 5\n")
+    assert result.edges == pairs("1 2, 2 3")
+    assert "column 3 unused (--weight 3" in result.summary
     assert load("1 2 1254192988\n2 3 5\n", weight="3").edges == pairs("1 2 1254192988, 2 3 5")
 
 
@@ -31,10 +31,10 @@ def test_a_bad_weight_in_the_first_row_does_not_make_it_a_header(load):
 
 
 def test_missing_and_zero_weights_are_counted(load):
-    reading = load(HEADER + "a\tb\t\nb\tc\nc\ta\tNA\nc\td\t0.0\na\tc\t2\n")
-    assert reading.edges == pairs("a b, b c, c a, a c 2")
-    assert "d" in reading.names
-    assert "3 missing weights counted as 1; 1 zero weight added no edge" in reading.summary
+    result = load(HEADER + "a\tb\t\nb\tc\nc\ta\tNA\nc\td\t0.0\na\tc\t2\n")
+    assert result.edges == pairs("a b, b c, c a, a c 2")
+    assert "d" in result.names
+    assert "3 missing weights counted as 1; 1 zero weight added no edge" in result.summary
 
 
 @pytest.mark.parametrize(
@@ -80,9 +80,9 @@ def test_undirected_rows_go_both_ways_and_a_loop_only_once(load, a, b):
 
 def test_gephi_says_of_each_row_whether_it_is_undirected(load):
     content = "Source,Target,Type,Id,Label,Weight\na,b,Undirected,0,,2.0\nb,c,Directed,1,,3.0\n"
-    reading = load(content)
-    assert reading.edges == pairs("a b 2, b a 2, b c 3")
-    assert "1 row undirected" in reading.summary
+    result = load(content)
+    assert result.edges == pairs("a b 2, b a 2, b c 3")
+    assert "1 row undirected" in result.summary
     assert load(content, undirected=False).edges == pairs("a b 2, b c 3")
 
 
@@ -115,9 +115,9 @@ def test_a_bipartite_konect_file_is_refused_as_its_names_collide(load):
 )
 def test_vertex_weights_come_from_a_file_of_their_own_form(load, tmp_path, content):
     (tmp_path / "seeds").write_text(content)
-    reading = load("1 7\n", vertex_weights=str(tmp_path / "seeds"), undirected=True)
-    assert reading.vertex_weights == {"1": 2.5, "007": 0}
-    assert sorted(reading.names) == ["007", "1", "7"]
+    result = load("1 7\n", vertex_weights=str(tmp_path / "seeds"), undirected=True)
+    assert result.vertex_weights == {"1": 2.5, "007": 0}
+    assert sorted(result.names) == ["007", "1", "7"]
 
 
 @pytest.mark.parametrize("row", ["b -1", "b much", "b"])

@@ -1,4 +1,4 @@
-"""Files longer than a block, with a quirk that the sample does not show."""
+"""Files longer than a chunk, with a quirk that the sample does not show."""
 
 import csv
 import io
@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats import streams
-from rankd.storage.formats.edge_file import Report, plan_pieces, read_piece
+from rankd.storage.formats.edge_file import Report, plan_parts, read_part
 from rankd.storage.formats.numbering import TableBuilder
 from rankd.storage.formats.reader import ReadOptions
 from tests.storage.formats.samples import plain, read
 
-pytestmark = pytest.mark.usefixtures("small_blocks")
+pytestmark = pytest.mark.usefixtures("small_chunks")
 
 ROWS = [(str(i), str(i * 37 % 1000)) for i in range(1000)]
 
@@ -72,7 +72,7 @@ def test_a_deep_fault_is_refused_with_its_line(load, mark, quirk):
         load(around(quirk, mark))
 
 
-def test_encodings_that_meet_only_across_blocks_are_refused(load):
+def test_encodings_that_meet_only_across_chunks_are_refused(load):
     for first, last in (("utf-8", "cp1252"), ("cp1252", "utf-8")):
         with pytest.raises(InvalidInputError, match=r"line 803: .*--encoding"):
             load("é,1\n".encode(first) + around("é,2\n".encode(last), ","))
@@ -86,13 +86,13 @@ def test_integers_are_numbered_in_order_and_text_as_it_appears(load):
     assert load(around(b"x 5\n", " ")).names == list(dict.fromkeys(name for row in rows for name in row))
 
 
-@pytest.mark.parametrize("block_bytes", [7, 64, 1 << 20])
+@pytest.mark.parametrize("chunk_bytes", [7, 64, 1 << 20])
 @settings(max_examples=25)
 @given(
     st.lists(st.tuples(*[st.text('ab7 "#%\té\n', min_size=1, max_size=6)] * 2, st.text('x,"\n#')), min_size=1)
 )
-def test_what_a_csv_writer_quotes_comes_back_wherever_blocks_end(tmp_path, monkeypatch, block_bytes, rows):
-    monkeypatch.setattr(streams, "BLOCK_BYTES", block_bytes)
+def test_what_a_csv_writer_quotes_comes_back_wherever_chunks_end(tmp_path, monkeypatch, chunk_bytes, rows):
+    monkeypatch.setattr(streams, "BLOCK_BYTES", chunk_bytes)
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows([("source", "target", "remark"), *rows])
     (path := tmp_path / "edges").write_text(text.getvalue(), newline="")
@@ -127,19 +127,19 @@ def test_damaged_files_give_an_answer_or_one_clear_line(load):
     assert 0 < refused < 600
 
 
-def in_pieces(path):
-    pieces = plan_pieces(str(path), ReadOptions(), 900)
-    blocks = (block for piece in pieces for block in read_piece(piece, ReadOptions(), Report(str(path))))
-    return len(pieces), plain(TableBuilder(blocks).finish()).edges
+def in_parts(path):
+    parts = plan_parts(str(path), ReadOptions(), 900)
+    batches = (batch for part in parts for batch in read_part(part, ReadOptions(), Report(str(path))))
+    return len(parts), plain(TableBuilder(batches).finish()).edges
 
 
-def test_pieces_read_apart_give_the_whole_file_and_its_line_numbers(tmp_path):
+def test_parts_read_apart_give_the_whole_file_and_its_line_numbers(tmp_path):
     (path := tmp_path / "edges").write_bytes(
         b"# long preamble\r\n" * 55 + b"to,from\n" + around(b"x, y\n", ",")
     )
-    count, edges = in_pieces(path)
+    count, edges = in_parts(path)
     assert count > 5
     assert edges == read(path).edges
     path.write_bytes(around(b"5\n", ",").replace(b"\n", b"\r\n"))
     with pytest.raises(InvalidInputError, match="edges, line 802: "):
-        in_pieces(path)
+        in_parts(path)
