@@ -1,77 +1,86 @@
-"""CACs under change. Of two that join or part, the smaller is relabelled."""
+"""Keeps the CACs exact under change. When two join or one splits, the smaller side is relabelled."""
 
 from rankd.core.base.arrays import NONE
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import OUT, Edges, span
-from rankd.core.live.pieces import CAC, MEMBERS, Pieces, new_group, over_budget, reseat
+from rankd.core.live.parts import CAC, MEMBERS, LivePartition, gave_up, new_part, set_component
 from rankd.core.live.search import separate
 
-# A CAC has no boundary rings, so `regroup_loose` borrows the head of one.
+# A CAC has no boundary rings, so `reattach` keeps the anchor in the head of one.
 _ANCHOR = OUT
 
 
 @subroutine
-def split_cac(edges: Edges, pieces: Pieces, u: int, v: int) -> None:
-    """If `u` and `v` of one CAC are no longer connected, make the smaller of their sides a new CAC."""
-    side, count = separate(edges, pieces, u, v)
+def split_cac(edges: Edges, partition: LivePartition, u: int, v: int) -> None:
+    """If `u` and `v` of one CAC are no longer connected, make the smaller side a new CAC.
+
+    Costs about twice the edges of the smaller side.
+    """
+    side, count = separate(edges, partition, u, v)
     if count:
-        cac = new_group(pieces, CAC, pieces.group[pieces.label[u].component].level)
+        cac = new_part(partition, CAC, partition.part[partition.label[u].component].level)
         for i in range(count):
-            reseat(pieces, pieces.found[side, i], cac)
+            set_component(partition, partition.found[side, i], cac)
 
 
 @subroutine
-def join_cacs(pieces: Pieces, u: int, v: int) -> None:
-    """Put the ends of an edge in one CAC, if they are single vertices of one level. `u` may be loose."""
-    mine, theirs = pieces.label[u].component, pieces.label[v].component
-    piece = pieces.group[pieces.place[u].piece]
-    if theirs == NONE or piece.cyclic or pieces.group[theirs].cyclic:
+def join_cacs(partition: LivePartition, u: int, v: int) -> None:
+    """Put the ends of an edge in one CAC, if they are single vertices of one level. `u` may be detached.
+
+    Costs the size of the smaller CAC.
+    """
+    mine, theirs = partition.label[u].component, partition.label[v].component
+    piece = partition.part[partition.member[u].piece]
+    if theirs == NONE or piece.cyclic or partition.part[theirs].cyclic:
         return
-    if theirs == mine or piece.level != pieces.group[theirs].level:
+    if theirs == mine or piece.level != partition.part[theirs].level:
         return
     if mine == NONE:
-        reseat(pieces, u, theirs)
+        set_component(partition, u, theirs)
         return
-    small, large = (mine, theirs) if pieces.group[mine].size <= pieces.group[theirs].size else (theirs, mine)
-    for _ in range(pieces.group[small].size):
-        reseat(pieces, pieces.group[small].head[MEMBERS], large)
+    small, large = (
+        (mine, theirs) if partition.part[mine].size <= partition.part[theirs].size else (theirs, mine)
+    )
+    for _ in range(partition.part[small].size):
+        set_component(partition, partition.part[small].head[MEMBERS], large)
 
 
 @subroutine
-def regroup_loose(edges: Edges, pieces: Pieces) -> None:
-    """With all levels settled, split the CACs that the loose vertices left and seat the loose ones anew.
+def reattach(edges: Edges, partition: LivePartition) -> None:
+    """Split the CACs that the detached vertices left, and give each detached vertex a CAC. Needs exact
+    levels.
 
-    Each fragment of such a CAC holds a neighbour of a vertex that left. So it is whole once every one of
-    those neighbours that is still in it is connected to the same one, its anchor.
+    Every fragment of such a CAC holds a neighbour of a vertex that left. So each of those neighbours is
+    tested for a path to one of them, the anchor. Costs one `split_cac` for each edge of a detached vertex.
     """
-    tally, label, group = pieces.tally[0], pieces.label, pieces.group
-    for i in range(tally.loose):
-        if group[pieces.loose[i].left].kind == CAC:
-            group[pieces.loose[i].left].head[_ANCHOR] = NONE
+    counters, label, part = partition.counters[0], partition.label, partition.part
+    for i in range(counters.detached):
+        if part[partition.detached[i].left].kind == CAC:
+            part[partition.detached[i].left].head[_ANCHOR] = NONE
 
-    for i in range(tally.loose):
-        v, left = pieces.loose[i].vertex, pieces.loose[i].left
-        if group[left].kind != CAC or over_budget(pieces):
+    for i in range(counters.detached):
+        v, left = partition.detached[i].vertex, partition.detached[i].left
+        if part[left].kind != CAC or gave_up(partition):
             continue
         for side in range(2):
             for e in span(edges, side, v):
-                w, anchor = edges.ends[e], group[left].head[_ANCHOR]
+                w, anchor = edges.ends[e], part[left].head[_ANCHOR]
                 if label[w].component != left or w == anchor:
                     continue
                 if anchor != NONE:
-                    split_cac(edges, pieces, w, anchor)
+                    split_cac(edges, partition, w, anchor)
                 if anchor == NONE or label[anchor].component != left:
-                    group[left].head[_ANCHOR] = w
-            tally.work += edges.row[side, v].degree
+                    part[left].head[_ANCHOR] = w
+            counters.work += edges.row[side, v].degree
 
-    for i in range(tally.loose):
-        v = pieces.loose[i].vertex
-        if label[v].component != NONE or over_budget(pieces):
+    for i in range(counters.detached):
+        v = partition.detached[i].vertex
+        if label[v].component != NONE or gave_up(partition):
             continue
         for side in range(2):
             for e in span(edges, side, v):
-                join_cacs(pieces, v, edges.ends[e])
-            tally.work += edges.row[side, v].degree
+                join_cacs(partition, v, edges.ends[e])
+            counters.work += edges.row[side, v].degree
         if label[v].component == NONE:
-            reseat(pieces, v, new_group(pieces, CAC, group[pieces.place[v].piece].level))
-    tally.loose = 0
+            set_component(partition, v, new_part(partition, CAC, part[partition.member[v].piece].level))
+    counters.detached = 0

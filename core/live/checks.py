@@ -1,4 +1,4 @@
-"""Checks of a live graph that reach each answer by another road than its upkeep does."""
+"""Checks of a live graph. Each recomputes its answer from the edges, and shares no code with the updates."""
 
 import numpy as np
 
@@ -54,12 +54,12 @@ def check_order(graph: Csr, height: Offsets, single: Flags) -> None:
 
 
 def check_promise(
-    residual: Floats, budget: Floats, weights: Floats, alive: Flags, ranks: Floats, settings: Settings
+    residual: Floats, slack: Floats, weights: Floats, alive: Flags, ranks: Floats, settings: Settings
 ) -> None:
     """Whether a true residual proves the tolerance."""
     excess = np.maximum(np.abs(residual) - ROUNDING_ALLOWANCE * ranks, 0)
     if weights[alive].all():
-        _require(excess <= settings.tolerance * budget, "ranks: the residual at {} is over the tolerance")
+        _require(excess <= settings.tolerance * slack, "ranks: the residual at {} is over the tolerance")
     elif not excess.sum() <= settings.tolerance * (1 - settings.damping) * weights.sum():
         raise DamagedDataError("ranks: the summed residual is over the tolerance")
 
@@ -67,7 +67,7 @@ def check_promise(
 def check_ranks(graph: Csr, weights: Floats, alive: Flags, ranks: Floats, settings: Settings) -> None:
     """`graph` holds the edges that count for rank."""
     lent = LENT_SHARE * weights * (np.diff(graph.offsets) > 0)
-    budget = true_residual(graph, weights, settings.damping, lent)  # The same formula: W - g + c·Aᵀg.
+    slack = true_residual(graph, weights, settings.damping, lent)  # The same formula: W - g + c·Aᵀg.
     check_promise(
-        true_residual(graph, weights, settings.damping, ranks), budget, weights, alive, ranks, settings
+        true_residual(graph, weights, settings.damping, ranks), slack, weights, alive, ranks, settings
     )

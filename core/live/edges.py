@@ -89,7 +89,7 @@ def weight_at(edges: Edges, e: int) -> float:
 
 @inlined
 def _place_of(edges: Edges, side: int, u: int, v: int) -> int:
-    """Where `v` stands in a row of `u`, or would."""
+    """The index in the pool at which `v` is, or would be inserted, in a row of `u`. A binary search."""
     low, count = edges.row[side, u].start, edges.row[side, u].degree
     while count > 0:
         half = count >> 1
@@ -114,7 +114,7 @@ def _grown(degree: int) -> int:
 
 @inlined
 def room_to_insert(edges: Edges, u: int, v: int) -> int:
-    """The most free places that inserting `u → v` takes."""
+    """An upper bound on the pool entries needed to insert `u → v`."""
     return _grown(edges.row[OUT, u].degree) + _grown(edges.row[-1, v].degree)
 
 
@@ -155,7 +155,7 @@ def _shift(edges: Edges, source: int, target: int, count: int) -> None:
 
 @kernel
 def look_up(edges: Edges, sources: Ids, targets: Ids, weights: Floats) -> None:
-    """The weight of each pair, or 0 where there is no such edge or vertex."""
+    """Fill `weights` with each pair's weight, or 0 if there is no such edge. One binary search a pair."""
     for i in range(len(sources)):
         known = max(sources[i], targets[i]) < len(edges.loop)
         weights[i] = weight_of(edges, sources[i], targets[i]) if known else 0.0
@@ -163,6 +163,7 @@ def look_up(edges: Edges, sources: Ids, targets: Ids, weights: Floats) -> None:
 
 @kernel
 def _count_degrees(graph: Csr, row: Records, loop: Floats) -> None:
+    """Fill the zeroed `row` with both degrees and `loop` with the loops' weights, in one pass."""
     for u in range(len(graph.offsets) - 1):
         for e in range(graph.offsets[u], graph.offsets[u + 1]):
             v = graph.targets[e]
@@ -175,7 +176,10 @@ def _count_degrees(graph: Csr, row: Records, loop: Floats) -> None:
 
 @kernel
 def _lay_out(row: Records) -> int:
-    """Give each row its place, and an eighth to spare so that a hub's next edge does not move it."""
+    """Set each row's start and capacity from its degree, in one pass. Returns the pool entries used.
+
+    A row gets an eighth to spare, so that a hub's next edge does not move it.
+    """
     used = 0
     for side in range(len(row)):
         for here in row[side]:
@@ -186,6 +190,7 @@ def _lay_out(row: Records) -> int:
 
 @kernel
 def _fill(graph: Csr, edges: Edges) -> None:
+    """Copy the graph into rows that are laid out for it, in one pass. All rows come out ascending."""
     for row in edges.row[IN]:
         row.degree = 0
     for u in range(len(graph.offsets) - 1):
@@ -205,6 +210,7 @@ def _fill(graph: Csr, edges: Edges) -> None:
 
 @kernel
 def _copy_rows(old: Edges, new: Edges) -> None:
+    """Copy every row of `old` into `new`, which is laid out for the same degrees. One pass over the edges."""
     for side in range(len(old.row)):
         for u in range(len(old.loop)):
             place = new.row[side, u].start
@@ -217,6 +223,7 @@ def _copy_rows(old: Edges, new: Edges) -> None:
 
 @kernel
 def _export(edges: Edges, first: int, graph: Csr) -> None:
+    """Fill `graph`, sized for the rows from `first` on, with each loop in its sorted position. One pass."""
     place, weighted = 0, len(graph.weights) > 0
     for u in range(first, first + len(graph.offsets) - 1):
         looped = edges.loop[u] > 0

@@ -1,4 +1,4 @@
-"""The first half of a batch: takes the edits through the edges, the partition and the residuals."""
+"""The first half of a batch: applies the edits to the edges, the partition and the residuals."""
 
 from rankd.core.base.arrays import Offsets, Records
 from rankd.core.base.intrinsics import prefetch
@@ -7,7 +7,7 @@ from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, room_to_insert, set_edge, weight_of
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
 from rankd.core.live.flows import close_rows, follow_weight, set_alive, set_vertex_weight
-from rankd.core.live.pieces import Pieces, over_budget
+from rankd.core.live.parts import LivePartition, gave_up
 from rankd.core.live.ranks import ABOVE_ALL_LEVELS, Ranks
 from rankd.core.live.upkeep import follow_edge, follow_vertex
 
@@ -28,25 +28,35 @@ _LOOK_AHEAD = 8  # Edits. Their records are fetched while the ones before them a
 
 @kernel
 def edit(
-    edges: Edges, pieces: Pieces, ranks: Ranks, edits: Records, first: int, counts: Offsets, budget: int
+    edges: Edges,
+    partition: LivePartition,
+    ranks: Ranks,
+    edits: Records,
+    first: int,
+    counts: Offsets,
+    work_limit: int,
 ) -> tuple[int, int, int]:
     """Make the edits from `first` on, and leave the residuals true and every vertex that may fail queued.
 
-    The partition follows while its work stays within `budget`. Returns why it stopped, the edit to go on
+    The partition follows while its work stays within `work_limit`. Returns why it stopped, the edit to go on
     with, and for ADD_VERTICES and ADD_ROOM how many are needed. ADD_VERTICES comes before any edit is made.
+    Costs two row shifts an edit, the partition's work, and one pass over each edited row.
     """
-    ledger = ranks.ledger[0]
+    state = ranks.state[0]
     if first == 0:
-        slots = ledger.slots
-        for step in edits:
-            if step.kind in (ADD_EDGE, SET_WEIGHT):
-                slots = max(slots, step.source + 1, (step.target + 1) * (step.kind == ADD_EDGE))
+        slots = state.slots
+        for entry in edits:
+            if entry.kind in (ADD_EDGE, SET_WEIGHT):
+                slots = max(slots, entry.source + 1, (entry.target + 1) * (entry.kind == ADD_EDGE))
         if slots > len(edges.loop):
             return ADD_VERTICES, 0, slots
-        ledger.slots, ledger.level = slots, ABOVE_ALL_LEVELS
-        ledger.scanned = ledger.opened = ledger.rechecks = 0
-        tally = pieces.tally[0]
-        tally.work, tally.budget = 0, min(budget, _MOST_STAMPS // 2) if tally.stamp < _MOST_STAMPS else -1
+        state.slots, state.level = slots, ABOVE_ALL_LEVELS
+        state.scanned = state.opened = state.rechecks = 0
+        counters = partition.counters[0]
+        counters.work, counters.work_limit = (
+            0,
+            min(work_limit, _MOST_STAMPS // 2) if counters.stamp < _MOST_STAMPS else -1,
+        )
 
     for i in range(first, len(edits)):
         _fetch(edges, ranks, edits, i)
@@ -58,29 +68,29 @@ def edit(
                 return ADD_ROOM, i, room_to_insert(edges, u, v)
             for end in (u, v):
                 if not ranks.vertex[end].alive:
-                    _set_alive(pieces, ranks, end, True)
+                    _set_alive(partition, ranks, end, True)
                     counted[_VERTICES_ADDED] += 1
         if edits[i].kind in (ADD_EDGE, REMOVE_EDGE):
             new = weight if edits[i].kind == ADD_EDGE else 0.0
-            known = max(u, v) < ledger.slots
-            counted[_change_edge(edges, pieces, ranks, u, v, new) if known else _EDGES_MISSING] += 1
+            known = max(u, v) < state.slots
+            counted[_change_edge(edges, partition, ranks, u, v, new) if known else _EDGES_MISSING] += 1
         elif edits[i].kind == SET_WEIGHT:
             if not ranks.vertex[u].alive:
-                _set_alive(pieces, ranks, u, True)
+                _set_alive(partition, ranks, u, True)
                 counted[_VERTICES_ADDED] += 1
             if weight != ranks.weight[u]:
                 set_vertex_weight(ranks, u, weight)
                 counted[_VERTICES_REWEIGHTED] += 1
-        elif edits[i].kind == REMOVE_VERTEX and u < ledger.slots and ranks.vertex[u].alive:
-            counted[_EDGES_REMOVED] += _remove_edges_of(edges, pieces, ranks, u)
-            _set_alive(pieces, ranks, u, False)
+        elif edits[i].kind == REMOVE_VERTEX and u < state.slots and ranks.vertex[u].alive:
+            counted[_EDGES_REMOVED] += _remove_edges_of(edges, partition, ranks, u)
+            _set_alive(partition, ranks, u, False)
             counted[_VERTICES_REMOVED] += 1
         else:
             counted[_VERTICES_MISSING] += 1
 
     close_rows(edges, ranks)
-    ledger.scanned += pieces.tally[0].work
-    return REBUILD_PARTITION if over_budget(pieces) else DONE, len(edits), 0
+    state.scanned += partition.counters[0].work
+    return REBUILD_PARTITION if gave_up(partition) else DONE, len(edits), 0
 
 
 @inlined
@@ -98,27 +108,27 @@ def _fetch(edges: Edges, ranks: Ranks, edits: Records, i: int) -> None:
 
 
 @subroutine
-def _set_alive(pieces: Pieces, ranks: Ranks, v: int, alive: bool) -> None:
+def _set_alive(partition: LivePartition, ranks: Ranks, v: int, alive: bool) -> None:
     set_alive(ranks, v, alive)
-    if not over_budget(pieces):
-        follow_vertex(pieces, v, 1 if alive else -1)
+    if not gave_up(partition):
+        follow_vertex(partition, v, 1 if alive else -1)
 
 
 @subroutine
-def _remove_edges_of(edges: Edges, pieces: Pieces, ranks: Ranks, v: int) -> int:
-    """From the ends of its rows, which shifts nothing in them. Returns how many there were."""
+def _remove_edges_of(edges: Edges, partition: LivePartition, ranks: Ranks, v: int) -> int:
+    """Remove all edges of `v` and return their number. Going from each row's end avoids shifting."""
     out, into = edges.row[OUT, v], edges.row[IN, v]
     count = out.degree + into.degree + (edges.loop[v] > 0)
     for _ in range(count):
         source = edges.ends[into.start + into.degree - 1] if into.degree else v
         target = edges.ends[out.start + out.degree - 1] if out.degree and not into.degree else v
-        _change_edge(edges, pieces, ranks, source, target, 0.0)
+        _change_edge(edges, partition, ranks, source, target, 0.0)
     return int(count)
 
 
 @inlined
-def _change_edge(edges: Edges, pieces: Pieces, ranks: Ranks, u: int, v: int, new: float) -> int:
-    """Give `u → v` a weight, where 0 is no edge. Returns the count that this goes in."""
+def _change_edge(edges: Edges, partition: LivePartition, ranks: Ranks, u: int, v: int, new: float) -> int:
+    """Set the weight of `u → v`, where 0 removes it. Returns the column of `Counts` to count it in."""
     old = weight_of(edges, u, v)
     if old == new:
         return _EDGES_UNCHANGED if new else _EDGES_MISSING
@@ -127,7 +137,7 @@ def _change_edge(edges: Edges, pieces: Pieces, ranks: Ranks, u: int, v: int, new
     if old and new:
         return _EDGES_REWEIGHTED
     sign = 1 if new else -1
-    ranks.ledger[0].edges += sign
-    if u != v and not over_budget(pieces):
-        follow_edge(edges, pieces, u, v, sign)
+    ranks.state[0].edges += sign
+    if u != v and not gave_up(partition):
+        follow_edge(edges, partition, u, v, sign)
     return _EDGES_ADDED if new else _EDGES_REMOVED

@@ -10,9 +10,9 @@ from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Records
 from rankd.core.base.csr import check_csr, without_loops
 from rankd.core.base.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings, check_tolerance
 from rankd.core.errors import DamagedDataError, InvalidInputError
-from rankd.core.live import checks, edges, editing, pieces, push, ranks, region, settling, upkeep
+from rankd.core.live import checks, edges, editing, parts, push, ranks, region, settling, upkeep
 from rankd.core.live.edits import REMOVE_VERTEX, Applied, Work
-from rankd.core.live.personalized import Walk
+from rankd.core.live.personalized import PersonalizedRanking
 from rankd.core.live.policy import Policy
 from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.solver import LEAST_LIMIT, solve
@@ -44,7 +44,7 @@ class LiveGraph:
     """
 
     policy = Policy()
-    _pieces: pieces.Pieces
+    _partition: parts.LivePartition
 
     def __init__(self, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int | None):
         """Only a start: use `solve` or `resume`."""
@@ -53,8 +53,8 @@ class LiveGraph:
         n = graph.vertices
         self._edges = edges.from_csr(graph, self._capacity_for(n))
         self._ranks = ranks.allocate(self._capacity_for(n), settings)
-        self._ledger = self._ranks.ledger[0]
-        self._ledger["slots"], self._ranks.weight[:n], self._ranks.vertex["alive"][:n] = n, weights, alive
+        self._state = self._ranks.state[0]
+        self._state["slots"], self._ranks.weight[:n], self._ranks.vertex["alive"][:n] = n, weights, alive
         ranks.rebuild_totals(self._edges, self._ranks)
 
     @classmethod
@@ -63,9 +63,9 @@ class LiveGraph:
     ) -> Self:
         """Find the partition, and solve to the tolerance of a full solve."""
         self = cls(graph, weights, alive, settings, threads)
-        ledger, tighter = self._ledger, settings.full_solve_tolerance
-        relative = min(tighter, ledger["threshold"] * (1 - ranks.LENT_SHARE))  # No budget is smaller.
-        limits = relative * self.weights + ledger["floor"] * tighter / settings.tolerance
+        state, tighter = self._state, settings.full_solve_tolerance
+        relative = min(tighter, state["threshold"] * (1 - ranks.LENT_SHARE))  # No slack is smaller.
+        limits = relative * self.weights + state["floor"] * tighter / settings.tolerance
         solution = solve(
             self._counted(graph), self.weights, settings.damping, _positive(limits), threads=threads
         )
@@ -100,14 +100,14 @@ class LiveGraph:
             self._adopt(fresh)
         else:
             checks.check_partition(fresh, alive, component, level, cyclic)
-            self._pieces = upkeep.adopt(self._edges, component, level, cyclic, fresh.order)
+            self._partition = upkeep.adopt(self._edges, component, level, cyclic, fresh.order)
         self.ranks[:] = ranks
         self._rebuild_residuals()
-        cell, budget = self._ranks.cell[: self.slots], self._ranks.vertex["budget"][: self.slots]
-        checks.check_promise(cell["residual"], budget, weights, alive, ranks, settings)
+        residual, slack = self._ranks.residual[: self.slots], self._ranks.vertex["slack"][: self.slots]
+        checks.check_promise(residual["value"], slack, weights, alive, ranks, settings)
         # What had drifted before the save is now in the residuals, and still counts.
-        excess = np.maximum(np.abs(cell["residual"]) - cell["limit"] - ROUNDING_ALLOWANCE / 2 * ranks, 0)
-        self._ledger["drift"] = excess.sum() if self._ledger["weightless"] else excess.max(initial=0)
+        excess = np.maximum(np.abs(residual["value"]) - residual["limit"] - ROUNDING_ALLOWANCE / 2 * ranks, 0)
+        self._state["drift"] = excess.sum() if self._state["weightless"] else excess.max(initial=0)
         return self
 
     def apply(self, edits: Records, calls: int = 1) -> Applied:
@@ -115,12 +115,14 @@ class LiveGraph:
 
         If this raises, the graph is unusable.
         """
-        counts, budget = np.zeros((calls, editing.COUNTS), np.int64), self._prepare_for(edits)
-        stop, done, need = editing.edit(self._edges, self._pieces, self._ranks, edits, 0, counts, budget)
+        counts, work_limit = np.zeros((calls, editing.COUNTS), np.int64), self._prepare_for(edits)
+        stop, done, need = editing.edit(
+            self._edges, self._partition, self._ranks, edits, 0, counts, work_limit
+        )
         while stop not in (editing.DONE, editing.REBUILD_PARTITION):
             self._make_room(stop, need)
             stop, done, need = editing.edit(
-                self._edges, self._pieces, self._ranks, edits, done, counts, budget
+                self._edges, self._partition, self._ranks, edits, done, counts, work_limit
             )
 
         rebuilt = stop == editing.REBUILD_PARTITION
@@ -131,18 +133,18 @@ class LiveGraph:
             counts,
             self.work,
             self._ids if rebuilt else self._ranks.changed[:vertices],
-            np.arange(self._groups, dtype=np.uint32) if rebuilt else self._pieces.changed[:components],
+            np.arange(self._parts, dtype=np.uint32) if rebuilt else self._partition.changed[:components],
             self._ranks.open_vertices[:rows],
         )
 
     def _prepare_for(self, edits: Records) -> int:
-        """Give up whatever is cheaper to rebuild than to keep up. Returns the budget for the partition."""
+        """Give up whatever is cheaper to rebuild than to keep up. Returns the partition's work limit."""
         policy, count = self.policy, len(edits)
         size = max(self._size, policy.least_size)
         if count * policy.upkeep_per_edit <= size * policy.upkeep_per_size:
             return int(size * policy.upkeep_per_size)
         if count * policy.flow_per_edit > size:
-            self._ledger["drift"] = ranks.UNKNOWN
+            self._state["drift"] = ranks.UNKNOWN
             if count * policy.sources_per_edit > size and not np.any(edits["kind"] == REMOVE_VERTEX):
                 self._edges = edges.outward(self._edges)
         return -1
@@ -152,7 +154,7 @@ class LiveGraph:
         weighted = stop == editing.ADD_WEIGHTS or len(self._edges.weights) > 0
         self._edges = edges.repacked(self._edges, capacity, weighted, need if stop == editing.ADD_ROOM else 0)
         if stop == editing.ADD_VERTICES:
-            self._pieces = pieces.enlarged(self._pieces, capacity)
+            self._partition = parts.enlarged(self._partition, capacity)
             self._ranks = ranks.enlarged(self._ranks, capacity)
 
     def _settle(self, rebuild_partition: bool) -> tuple[int, int]:
@@ -164,13 +166,13 @@ class LiveGraph:
                 [partial(find_partition, graph), partial(self._both_ways, graph)], self._threads > 1
             )
             self._adopt(partition)
-            self._ledger["scanned"] += len(graph.targets)
-        given_up = self._ledger["drift"] == ranks.UNKNOWN
+            self._state["scanned"] += len(graph.targets)
+        given_up = self._state["drift"] == ranks.UNKNOWN
         solves, rebuilds, spent, rescan = 0, 0, 0, False
         while True:
-            allowance = max(spent // 2, self.policy.first_push)
+            cost_limit = max(spent // 2, self.policy.first_push)
             stop, cost = settling.settle(
-                self._edges, self._pieces, self._ranks, allowance, rescan, self._outcome
+                self._edges, self._partition, self._ranks, cost_limit, rescan, self._outcome
             )
             if stop == settling.DONE:
                 return solves, rebuilds
@@ -187,19 +189,19 @@ class LiveGraph:
             worth = self._size if stop == settling.REBUILD_RESIDUALS else self._worth_solving(spent)
             if worth >= self._size:
                 self._solve_all(graph or self.csr(), partition)
-                rescan = stop == settling.KEEP_PUSHING  # It solved to budgets that may have drifted.
+                rescan = stop == settling.KEEP_PUSHING  # The limits that it solved to may have drifted.
                 solves += 1
-            elif (below := region.find(self._edges, self._pieces, self._ranks, worth)) is not None:
+            elif (below := region.find(self._edges, self._partition, self._ranks, worth)) is not None:
                 self._solve_region(below)
                 solves += 1
 
     def _worth_solving(self, spent: int) -> int:
         """The size of a graph whose solve costs what this push does."""
         per_size = self.policy.push_per_size * max(0.15 / (1 - self.settings.damping), 1) ** 0.5
-        return int((spent + push.outlook(self._edges, self._ranks)) / per_size)
+        return int((spent + push.remaining_cost(self._edges, self._ranks)) / per_size)
 
     def _solve_region(self, below: Ids) -> None:
-        graph, weights = region.cut_out(self._edges, self._pieces, self._ranks, below)
+        graph, weights = region.cut_out(self._edges, self._partition, self._ranks, below)
         self._solve_warm(below, graph, weights, None)
         ranks.rebuild_residuals(self._edges, self._ranks, below, np.empty(0))
 
@@ -209,8 +211,8 @@ class LiveGraph:
 
     def _solve_warm(self, ids: Ids, graph: Csr, weights: Floats, partition: Partition | None) -> None:
         """The solver leaves every component alone that passes as it is."""
-        vertex, ledger = self._ranks.vertex, self._ledger
-        limits = _positive(ledger["threshold"] * vertex["budget"][ids] + ledger["floor"])
+        vertex, state = self._ranks.vertex, self._state
+        limits = _positive(state["threshold"] * vertex["slack"][ids] + state["floor"])
         solution = solve(
             graph,
             weights,
@@ -221,20 +223,20 @@ class LiveGraph:
             threads=self._threads,
         )
         region.take_ranks(self._ranks, ids, solution.ranks)
-        ledger["scanned"] += solution.edges_scanned
+        state["scanned"] += solution.edges_scanned
 
     def _rebuild_totals(self) -> None:
         ranks.rebuild_totals(self._edges, self._ranks)
-        if self._ledger["total_weight"] == 0:  # The promise then leaves no room for any rank but 0.
+        if self._state["total_weight"] == 0:  # The promise then leaves no room for any rank but 0.
             region.take_ranks(self._ranks, self._ids, np.zeros(self.slots))
 
     def _rebuild_residuals(self) -> None:
         ranks.rebuild_residuals(self._edges, self._ranks, self._ids, np.empty(2 * self.slots))
-        self._ledger["drift"] = self._ledger["new_drift"] = 0
+        self._state["drift"] = self._state["new_drift"] = 0
 
     def _adopt(self, partition: Partition) -> None:
         component = np.where(self._alive, partition.component, np.uint32(NONE))
-        self._pieces = upkeep.adopt(
+        self._partition = upkeep.adopt(
             self._edges, component, partition.level, partition.cyclic, partition.order
         )
 
@@ -262,7 +264,7 @@ class LiveGraph:
         checks.check_vertices(graph, weights, alive, current)
         fresh = find_partition(graph)
         checks.check_partition(fresh, alive, self.component, self.component_level, self.component_cyclic)
-        checks.check_order(graph, self._pieces.place["height"], ~fresh.cyclic[fresh.component])
+        checks.check_order(graph, self._partition.member["height"], ~fresh.cyclic[fresh.component])
         checks.check_ranks(self._counted(graph), weights, alive, current, self.settings)
 
     def csr(self, first: int = 0, last: int | None = None) -> Csr:
@@ -284,11 +286,11 @@ class LiveGraph:
             sources, weights = np.append(sources, np.uint32(v)), np.append(weights, self._edges.loop[v])
         return sources, weights / self._ranks.vertex["out_weight"][sources]
 
-    def personalize(self, seeds: Ids, weights: Floats, tolerance: float) -> Walk:
+    def personalize(self, seeds: Ids, weights: Floats, tolerance: float) -> PersonalizedRanking:
         """A ranking from living `seeds`, whose weights are valid and not all 0, still to be run."""
         check_tolerance(tolerance)
         vertex = self._ranks.vertex[: self.slots]
-        return Walk(self._edges, vertex, seeds, weights, self.settings.damping, tolerance)
+        return PersonalizedRanking(self._edges, vertex, seeds, weights, self.settings.damping, tolerance)
 
     @property
     def rows(self) -> edges.Edges:
@@ -297,21 +299,21 @@ class LiveGraph:
 
     @property
     def slots(self) -> int:
-        return int(self._ledger["slots"])
+        return int(self._state["slots"])
 
     @property
     def summary(self) -> Summary:
-        ledger, tally = self._ledger, self._pieces.tally[0]
-        return Summary(int(ledger["vertices"]), int(ledger["edges"]), *tally.item()[:4])
+        state, counters = self._state, self._partition.counters[0]
+        return Summary(int(state["vertices"]), int(state["edges"]), *counters.item()[:4])
 
     @property
     def error_bound(self) -> ErrorBound:
         """The tolerance, and what the rounding allowance can add to it, as docs/algorithm.md works out."""
         tolerance, leak = self.settings.tolerance, 1 - self.settings.damping
-        total = float(self._ledger["total_weight"])
-        if self._ledger["weightless"] or not self._ledger["vertices"]:
+        total = float(self._state["total_weight"])
+        if self._state["weightless"] or not self._state["vertices"]:
             return ErrorBound(0.0, (tolerance + ROUNDING_ALLOWANCE / leak**2) * abs(total))
-        walk = 1 + (1 + math.log(total / (leak * self._ledger["lightest_vertex"]))) / leak
+        walk = 1 + (1 + math.log(total / (leak * self._state["lightest_vertex"]))) / leak
         share = tolerance + ROUNDING_ALLOWANCE * walk
         return ErrorBound(share / (1 - share), 0.0) if share < 1 else ErrorBound(0.0, total / leak)
 
@@ -325,20 +327,20 @@ class LiveGraph:
 
     @property
     def component(self) -> Ids:
-        return self._pieces.label["component"][: self.slots]
+        return self._partition.label["component"][: self.slots]
 
     @property
     def component_level(self) -> Ids:
-        return self._pieces.group["level"][: self._groups].view(np.uint32)
+        return self._partition.part["level"][: self._parts].view(np.uint32)
 
     @property
     def component_size(self) -> Ids:
         """0 for an id that is no component."""
-        return self._pieces.group["size"][: self._groups].view(np.uint32)
+        return self._partition.part["size"][: self._parts].view(np.uint32)
 
     @property
     def component_cyclic(self) -> Flags:
-        return self._pieces.group["cyclic"][: self._groups]
+        return self._partition.part["cyclic"][: self._parts]
 
     @property
     def _alive(self) -> Flags:
@@ -349,12 +351,12 @@ class LiveGraph:
         return np.arange(self.slots, dtype=np.uint32)
 
     @property
-    def _groups(self) -> int:
-        return int(self._pieces.tally[0]["groups"])
+    def _parts(self) -> int:
+        return int(self._partition.counters[0]["parts"])
 
     @property
     def _size(self) -> int:
-        return int(self._ledger["slots"] + self._ledger["edges"])
+        return int(self._state["slots"] + self._state["edges"])
 
 
 def _positive(limits: Floats) -> Floats:

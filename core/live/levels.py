@@ -1,133 +1,139 @@
-"""Levels under change.
+"""Keeps the levels exact under change.
 
-An edge between pieces P and Q *demands* level(Q) of P, plus 1 if either is cyclic, and P's level is the
-highest demand on it. Each piece counts the edges that demand exactly its level, so only a higher demand or
-the loss of the last such edge makes it read its out-edges again. A new level then travels to the piece's
-predecessors.
+An edge from piece P to piece Q *demands* that P's level be at least level(Q), plus 1 if either is cyclic. P's
+level is the highest demand. Each piece counts the edges that demand exactly its level, its *support*, so it
+reads its out-edges again only when a higher demand comes or its support falls to 0. A new level is then
+passed on to the piece's predecessors.
 """
 
 from rankd.core.base.arrays import NONE
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
-from rankd.core.live.pieces import (
+from rankd.core.live.parts import (
     FREE,
     MEMBERS,
-    Pieces,
+    LivePartition,
     count_component,
+    detach,
     following,
+    gave_up,
     link,
-    loosen,
     new_stamp,
-    over_budget,
     unlink,
 )
 
 
 @inlined
-def demand(pieces: Pieces, p: int, q: int) -> int:
-    return int(pieces.group[q].level + (pieces.group[p].cyclic | pieces.group[q].cyclic))
+def demand(partition: LivePartition, p: int, q: int) -> int:
+    return int(partition.part[q].level + (partition.part[p].cyclic | partition.part[q].cyclic))
 
 
 @inlined
-def _count_demand(pieces: Pieces, p: int, level: int, sign: int) -> None:
-    group, tally = pieces.group[p], pieces.tally[0]
-    if level == group.level:
-        group.support += sign
-    elif level > group.level:
-        group.rising += sign
-    if not group.stale and (group.rising > 0 or (group.support == 0 and group.level > 0)):
-        group.stale, group.next_stale = True, NONE
-        if tally.first_stale == NONE:
-            tally.first_stale = p
+def _count_demand(partition: LivePartition, p: int, level: int, sign: int) -> None:
+    part, counters = partition.part[p], partition.counters[0]
+    if level == part.level:
+        part.support += sign
+    elif level > part.level:
+        part.rising += sign
+    if not part.stale and (part.rising > 0 or (part.support == 0 and part.level > 0)):
+        part.stale, part.next_stale = True, NONE
+        if counters.first_stale == NONE:
+            counters.first_stale = p
         else:
-            pieces.group[tally.last_stale].next_stale = p
-        tally.last_stale = p
+            partition.part[counters.last_stale].next_stale = p
+        counters.last_stale = p
 
 
 @subroutine
-def count_edge(pieces: Pieces, u: int, v: int, sign: int) -> None:
-    """Enter `u → v` in the boundaries and supports of its pieces (+1), or strike it from them (-1)."""
-    p, q = pieces.place[u].piece, pieces.place[v].piece
+def count_edge(partition: LivePartition, u: int, v: int, sign: int) -> None:
+    """Add `u → v` to its pieces' boundary rings and support (+1), or remove it (-1). Constant time."""
+    p, q = partition.member[u].piece, partition.member[v].piece
     if p == q:
         return
     for side in range(2):
         end, piece = (u, p) if side == OUT else (v, q)
-        crossing = pieces.place[end].crossing
+        crossing = partition.member[end].crossing
         if crossing[side] == 0:
-            link(pieces, side, piece, end)
+            link(partition, side, piece, end)
         crossing[side] += sign
         if crossing[side] == 0:
-            unlink(pieces, side, piece, end)
-    _count_demand(pieces, p, demand(pieces, p, q), sign)
+            unlink(partition, side, piece, end)
+    _count_demand(partition, p, demand(partition, p, q), sign)
 
 
 @subroutine
-def count_loose_edges(edges: Edges, pieces: Pieces, sign: int) -> None:
-    """`count_edge` once for each edge at a loose vertex: out before these change piece, and in after."""
-    tally, stamp = pieces.tally[0], new_stamp(pieces)
-    for i in range(tally.loose):
-        pieces.label[pieces.loose[i].vertex].mark = stamp
-    for i in range(tally.loose):
-        v = pieces.loose[i].vertex
+def count_detached_edges(edges: Edges, partition: LivePartition, sign: int) -> None:
+    """Call `count_edge` once for each edge of a detached vertex: -1 before their pieces change, +1 after."""
+    counters, stamp = partition.counters[0], new_stamp(partition)
+    for i in range(counters.detached):
+        partition.label[partition.detached[i].vertex].mark = stamp
+    for i in range(counters.detached):
+        v = partition.detached[i].vertex
         for e in span(edges, OUT, v):
-            count_edge(pieces, v, edges.ends[e], sign)
+            count_edge(partition, v, edges.ends[e], sign)
         for e in span(edges, IN, v):
-            if pieces.label[edges.ends[e]].mark != stamp:
-                count_edge(pieces, edges.ends[e], v, sign)
-        tally.work += edges.row[OUT, v].degree + edges.row[IN, v].degree
+            if partition.label[edges.ends[e]].mark != stamp:
+                count_edge(partition, edges.ends[e], v, sign)
+        counters.work += edges.row[OUT, v].degree + edges.row[IN, v].degree
 
 
 @subroutine
-def highest_demand(edges: Edges, pieces: Pieces, v: int, level: int, support: int) -> tuple[int, int]:
-    """Fold the out-edges of `v` into a highest demand on its piece so far, and the number that make it."""
-    p = pieces.place[v].piece
+def highest_demand(
+    edges: Edges, partition: LivePartition, v: int, level: int, support: int
+) -> tuple[int, int]:
+    """Raise `level`, the highest demand so far on the piece of `v`, and its `support` by the edges of `v`."""
+    p = partition.member[v].piece
     for e in span(edges, OUT, v):
-        q = pieces.place[edges.ends[e]].piece
+        q = partition.member[edges.ends[e]].piece
         if q != p:
-            demanded = demand(pieces, p, q)
+            demanded = demand(partition, p, q)
             if demanded > level:
                 level, support = demanded, 0
             support += demanded == level
-    pieces.tally[0].work += edges.row[OUT, v].degree + 1
+    partition.counters[0].work += edges.row[OUT, v].degree + 1
     return level, support
 
 
 @subroutine
-def settle_levels(edges: Edges, pieces: Pieces) -> None:
-    """Put every doubted level right. A single vertex whose level moves comes loose from its CAC."""
-    tally = pieces.tally[0]
-    while tally.first_stale != NONE and not over_budget(pieces):
-        p = tally.first_stale
-        group = pieces.group[p]
-        tally.first_stale, group.stale = group.next_stale, False
-        if group.kind == FREE or (group.rising == 0 and group.support > 0):
+def settle_levels(edges: Edges, partition: LivePartition) -> None:
+    """Recompute the level of each piece marked stale. A single vertex whose level changes is detached from
+    its CAC.
+
+    Costs the boundary out-edges of each stale piece, and the boundary in-edges of each whose level changes.
+    """
+    counters = partition.counters[0]
+    while counters.first_stale != NONE and not gave_up(partition):
+        p = counters.first_stale
+        part = partition.part[p]
+        counters.first_stale, part.stale = part.next_stale, False
+        if part.kind == FREE or (part.rising == 0 and part.support > 0):
             continue
 
-        old, level, support = group.level, 0, 0
-        v = group.head[OUT]
+        old, level, support = part.level, 0, 0
+        v = part.head[OUT]
         while v != NONE:
-            level, support = highest_demand(edges, pieces, v, level, support)
-            v = following(pieces, OUT, p, v)
-        group.support, group.rising = support, 0
+            level, support = highest_demand(edges, partition, v, level, support)
+            v = following(partition, OUT, p, v)
+        part.support, part.rising = support, 0
         if level == old:
             continue
 
-        if group.cyclic:
-            count_component(pieces, p, -1)
-            group.level = level
-            count_component(pieces, p, 1)
+        if part.cyclic:
+            count_component(partition, p, -1)
+            part.level = level
+            count_component(partition, p, 1)
         else:
-            group.level = level
-            if pieces.label[group.head[MEMBERS]].component != NONE:
-                loosen(pieces, group.head[MEMBERS])
+            part.level = level
+            if partition.label[part.head[MEMBERS]].component != NONE:
+                detach(partition, part.head[MEMBERS])
 
-        v = group.head[IN]
+        v = part.head[IN]
         while v != NONE:
             for e in span(edges, IN, v):
-                above = pieces.place[edges.ends[e]].piece
+                above = partition.member[edges.ends[e]].piece
                 if above != p:
-                    demanded = demand(pieces, above, p)
-                    _count_demand(pieces, above, demanded, 1)
-                    _count_demand(pieces, above, demanded - level + old, -1)
-            tally.work += edges.row[IN, v].degree + 1
-            v = following(pieces, IN, p, v)
+                    demanded = demand(partition, above, p)
+                    _count_demand(partition, above, demanded, 1)
+                    _count_demand(partition, above, demanded - level + old, -1)
+            counters.work += edges.row[IN, v].degree + 1
+            v = following(partition, IN, p, v)

@@ -3,68 +3,68 @@
 from rankd.core.base.arrays import NONE, Ids
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges
-from rankd.core.live.levels import count_loose_edges, highest_demand
-from rankd.core.live.pieces import (
-    FIRST_ALLOWANCE,
+from rankd.core.live.levels import count_detached_edges, highest_demand
+from rankd.core.live.parts import (
+    FIRST_SEARCH_LIMIT,
     MEMBERS,
     SCC,
     UNORDERED,
-    Pieces,
+    LivePartition,
+    detach,
     following,
-    free_group,
-    loosen,
-    new_group,
+    free_part,
+    gave_up,
+    new_part,
     new_stamp,
-    over_budget,
-    reseat,
+    set_component,
 )
 
-_EDGES_PER_MEMBER = 8  # A guess at what stepping over an SCC costs.
+_EDGES_PER_MEMBER = 8  # A guess at what crossing an SCC by its boundary costs.
 
 
 @subroutine
-def close_cycles(edges: Edges, pieces: Pieces, u: int, v: int) -> None:
+def close_cycles(edges: Edges, partition: LivePartition, u: int, v: int) -> None:
     """Merge the pieces on any cycle through the new edge `u → v`. Levels must be those from before it.
 
-    Either search alone gives the answer, backwards from `u` or forwards from `v`. They take turns with a
-    doubling allowance, so the cost follows the cheaper one. A large SCC that holds them up becomes the
+    Either search alone gives the answer, backwards from `u` or forwards from `v`. They alternate with a
+    doubling limit, so the cost follows the cheaper one. A large SCC that slows them becomes the
     *junction*, where both stop: if both get there, each has found the pieces on its own side of it.
     """
-    group, found = pieces.group, pieces.found
-    p, q = pieces.place[u].piece, pieces.place[v].piece
-    rise = group[q].level - group[p].level
-    if p == q or rise < 0 or (rise == 0 and pieces.label[u].component != pieces.label[v].component):
+    part, found = partition.part, partition.found
+    p, q = partition.member[u].piece, partition.member[v].piece
+    rise = part[q].level - part[p].level
+    if p == q or rise < 0 or (rise == 0 and partition.label[u].component != partition.label[v].component):
         return
-    if rise == 0 and pieces.place[u].height >= pieces.place[v].height:
+    if rise == 0 and partition.member[u].height >= partition.member[v].height:
         return
-    allowance, junction = FIRST_ALLOWANCE, NONE
-    while not over_budget(pieces):
-        backward, largest = _pieces_between(edges, pieces, IN, p, q, junction, allowance)
+    search_limit, junction = FIRST_SEARCH_LIMIT, NONE
+    while not gave_up(partition):
+        backward, largest = _pieces_between(edges, partition, IN, p, q, junction, search_limit)
         if backward >= 0 and (junction == NONE or largest != junction):
-            _merge(edges, pieces, found[IN, :backward])
+            _merge(edges, partition, found[IN, :backward])
             return
-        forward, other = _pieces_between(edges, pieces, OUT, q, p, junction, allowance)
+        forward, other = _pieces_between(edges, partition, OUT, q, p, junction, search_limit)
         if forward >= 0 and (junction == NONE or other != junction):
-            _merge(edges, pieces, found[OUT, :forward])
+            _merge(edges, partition, found[OUT, :forward])
             return
         if forward >= 0 and backward >= 0:
-            listed = group[q].mark
+            listed = part[q].mark
             for piece in found[IN, :backward]:
-                if group[piece].mark != listed:
+                if part[piece].mark != listed:
                     found[OUT, forward] = piece
                     forward += 1
-            _merge(edges, pieces, found[OUT, :forward])
+            _merge(edges, partition, found[OUT, :forward])
             return
-        allowance *= 2
-        junction, least = NONE, allowance // _EDGES_PER_MEMBER
+        search_limit *= 2
+        junction, least = NONE, search_limit // _EDGES_PER_MEMBER
         for scc in (largest, other):
-            if scc != NONE and group[scc].size > least:
-                junction, least = scc, group[scc].size
+            if scc != NONE and part[scc].size > least:
+                junction, least = scc, part[scc].size
 
 
 @subroutine
 def _pieces_between(
-    edges: Edges, pieces: Pieces, side: int, start: int, goal: int, junction: int, allowance: int
+    edges: Edges, partition: LivePartition, side: int, start: int, goal: int, junction: int, search_limit: int
 ) -> tuple[int, int]:
     """List in `found[side]` the pieces on all paths from `start` to `goal` or to `junction`.
 
@@ -72,74 +72,76 @@ def _pieces_between(
     be on a path, and at the level of `goal` only a single vertex whose height does too. Returns how many it
     listed, or -1 if cut short, and the junction if it got there, else the largest SCC that it entered.
     """
-    group, frames, found = pieces.group, pieces.frames, pieces.found[side]
-    sign, goal_height = 1 if side == OUT else -1, pieces.place[group[goal].head[MEMBERS]].height
-    seen, on_path = new_stamp(pieces), new_stamp(pieces)
-    group[goal].mark, group[start].mark, found[0] = on_path, seen, goal
+    part, frames, found = partition.part, partition.frames, partition.found[side]
+    sign, goal_height = 1 if side == OUT else -1, partition.member[part[goal].head[MEMBERS]].height
+    seen, on_path = new_stamp(partition), new_stamp(partition)
+    part[goal].mark, part[start].mark, found[0] = on_path, seen, goal
     depth, count, spent, largest, largest_size = 0, 1, 0, NONE, 1
-    frames[0].node, frames[0].member, frames[0].cursor = start, group[start].head[side], 0
-    while depth >= 0 and spent <= allowance:
+    frames[0].node, frames[0].member, frames[0].cursor = start, part[start].head[side], 0
+    while depth >= 0 and spent <= search_limit:
         frame = frames[depth]
         spent += 1
         if frame.member == NONE:
             depth -= 1
-            if group[frame.node].mark == on_path:
+            if part[frame.node].mark == on_path:
                 found[count] = frame.node
                 count += 1
-                group[frames[max(depth, 0)].node].mark = on_path
+                part[frames[max(depth, 0)].node].mark = on_path
             continue
         row = edges.row[side, frame.member]
         if frame.cursor == row.degree:
-            frame.member, frame.cursor = following(pieces, side, frame.node, frame.member), 0
+            frame.member, frame.cursor = following(partition, side, frame.node, frame.member), 0
             continue
-        reached = pieces.place[edges.ends[row.start + frame.cursor]]
+        reached = partition.member[edges.ends[row.start + frame.cursor]]
         piece = reached.piece
         frame.cursor += 1
-        if group[piece].mark == on_path:
-            group[frame.node].mark = on_path
-        elif group[piece].mark != seen:
-            group[piece].mark = seen
-            margin = sign * (group[piece].level - group[goal].level)
-            if margin < (group[piece].cyclic | group[goal].cyclic):
+        if part[piece].mark == on_path:
+            part[frame.node].mark = on_path
+        elif part[piece].mark != seen:
+            part[piece].mark = seen
+            margin = sign * (part[piece].level - part[goal].level)
+            if margin < (part[piece].cyclic | part[goal].cyclic):
                 continue
             if margin == 0 and sign * (reached.height - goal_height) <= 0:
                 continue
             depth += 1
             frame = frames[depth]
-            frame.node, frame.member, frame.cursor = piece, group[piece].head[side], 0
+            frame.node, frame.member, frame.cursor = piece, part[piece].head[side], 0
             if piece == junction:
-                group[piece].mark, frame.member, largest, largest_size = on_path, NONE, piece, NONE
-            elif group[piece].size > largest_size:
-                largest, largest_size = piece, group[piece].size
-    pieces.tally[0].work += spent
+                part[piece].mark, frame.member, largest, largest_size = on_path, NONE, piece, NONE
+            elif part[piece].size > largest_size:
+                largest, largest_size = piece, part[piece].size
+    partition.counters[0].work += spent
     return -1 if depth >= 0 else count * (count > 1), largest
 
 
 @subroutine
-def _merge(edges: Edges, pieces: Pieces, merged: Ids) -> None:
-    """Make one SCC of some pieces, or of none. The largest keeps its id, and its edges are not read."""
+def _merge(edges: Edges, partition: LivePartition, merged: Ids) -> None:
+    """Make one SCC of the `merged` pieces, if any. The largest keeps its id, and its edges are not read."""
     if len(merged) == 0:
         return
-    group, tally = pieces.group, pieces.tally[0]
+    part, counters = partition.part, partition.counters[0]
     keeper, largest = NONE, 1
     for piece in merged:
-        if group[piece].size > largest:
-            keeper, largest = piece, group[piece].size
+        if part[piece].size > largest:
+            keeper, largest = piece, part[piece].size
     for piece in merged:
         if piece != keeper:
-            for _ in range(max(group[piece].size, 1)):
-                loosen(pieces, group[piece].head[MEMBERS])
-    count_loose_edges(edges, pieces, -1)
+            for _ in range(max(part[piece].size, 1)):
+                detach(partition, part[piece].head[MEMBERS])
+    count_detached_edges(edges, partition, -1)
     for piece in merged:
         if piece != keeper:
-            free_group(pieces, piece)
+            free_part(partition, piece)
 
-    scc = new_group(pieces, SCC, 0) if keeper == NONE else keeper
-    for i in range(tally.loose):
-        place = pieces.place[pieces.loose[i].vertex]
-        place.piece, place.height = scc, UNORDERED
-    for i in range(tally.loose if keeper == NONE else 0):
-        group[scc].level = highest_demand(edges, pieces, pieces.loose[i].vertex, group[scc].level, 0)[0]
-    for i in range(tally.loose):
-        reseat(pieces, pieces.loose[i].vertex, scc)
-    count_loose_edges(edges, pieces, 1)
+    scc = new_part(partition, SCC, 0) if keeper == NONE else keeper
+    for i in range(counters.detached):
+        member = partition.member[partition.detached[i].vertex]
+        member.piece, member.height = scc, UNORDERED
+    for i in range(counters.detached if keeper == NONE else 0):
+        part[scc].level = highest_demand(edges, partition, partition.detached[i].vertex, part[scc].level, 0)[
+            0
+        ]
+    for i in range(counters.detached):
+        set_component(partition, partition.detached[i].vertex, scc)
+    count_detached_edges(edges, partition, 1)

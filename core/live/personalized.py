@@ -18,16 +18,16 @@ from rankd.core.live.edges import OUT, Edges, span, weight_at
 
 _REACHED = np.dtype([("residual", "f8"), ("rank", "f8")], align=True)
 
-# Edges between two looks at the caller. Some tens of milliseconds: about the cost of copying a mid-sized
-# graph.
-SLICE = 8_000_000
+# Edges read between two checks for cancellation. Some tens of milliseconds: about the cost of copying a
+# mid-sized graph.
+EDGES_PER_TURN = 8_000_000
 # A pass pushes the vertices with at least this share of the mean residual per edge.
 _EAGERNESS = 0.25
 _ROUNDING = 1e-12  # Added to the bound. Every sum here has positive terms only, so nothing cancels.
 _LOOK_AHEAD = 8
 
 
-class Walk:
+class PersonalizedRanking:
     """One personalized ranking. Once it is done, `vertices` are those reached; every other rank is 0."""
 
     vertices: Ids
@@ -46,7 +46,7 @@ class Walk:
         self._reached[: len(start)], self._count = start, len(start)
 
     def run_local(self) -> bool:
-        """Push for one slice on the live graph. If that is not enough, copy the graph and return False."""
+        """Push for one turn on the live graph. If that is not enough, copy the graph and return False."""
         if self._advance():
             return True
         self._edges = copy.deepcopy(self._edges)
@@ -63,7 +63,14 @@ class Walk:
     def _advance(self) -> bool:
         goal = self._tolerance - _ROUNDING
         self._count, bound = _push(
-            self._edges, self._vertex, self._state, self._reached, self._count, self._damping, goal, SLICE
+            self._edges,
+            self._vertex,
+            self._state,
+            self._reached,
+            self._count,
+            self._damping,
+            goal,
+            EDGES_PER_TURN,
         )
         if bound > goal:
             return False
@@ -85,7 +92,12 @@ def _push(
     goal: float,
     most: int,
 ) -> tuple[int, float]:
-    """Passes over the reached vertices until the bound meets `goal` or the cost passes `most`."""
+    """Push in passes over the first `count` of `reached`, until the L1 bound meets `goal` or the cost passes
+    `most`.
+
+    Returns the new count and the bound. A pass costs the reached vertices and the edges of those that it
+    pushes.
+    """
     rows, cost = edges.row[OUT], 0
     while True:
         waiting, total, width = 0.0, 0.0, 0
@@ -108,13 +120,16 @@ def _push(
             if state[u].residual < threshold * (rows[u].degree + 1):
                 continue
             scale = damping / vertex[u].out_weight
-            step = state[u].residual / (1 - scale * edges.loop[u] if vertex[u].looped else 1.0)
-            state[u].rank += step
+            moved = state[u].residual / (1 - scale * edges.loop[u] if vertex[u].looped else 1.0)
+            state[u].rank += moved
             state[u].residual = 0.0
             for e in span(edges, OUT, u):
-                v, flow = edges.ends[e], step * scale * weight_at(edges, e)
+                v, flow = edges.ends[e], moved * scale * weight_at(edges, e)
                 reached[count] = v
                 count += (state[v].residual + state[v].rank == 0) & (flow > 0)
                 state[v].residual += flow
             cost += rows[u].degree
         cost += 2 * count
+
+
+Walk = PersonalizedRanking

@@ -10,13 +10,13 @@ class Policy(NamedTuple):
     least_size: int = 20_000
     # The partition is found afresh after this much upkeep: about half of what finding it costs.
     upkeep_per_size: float = 1.0
-    # A batch whose edits would use that up at this much each does not start on it.
+    # The upkeep that an edit is expected to cost. A batch that would pass the limit skips the upkeep.
     upkeep_per_edit: int = 300
     # Likewise for the residuals, whose rebuild reads each edge once.
     flow_per_edit: int = 60
     # And for the rows of sources, whose rebuild writes each edge once.
     sources_per_edit: int = 30
-    # The push looks up after this much, when a solve's fixed costs have become small beside it.
+    # A solve is first considered after this much pushing, beside which its fixed costs are small.
     first_push: int = 1_000_000
     # It gives way to a solve of all that lies below once its cost, so far and in prospect, is this many times
     # the size of that. This is what a solve costs at damping 0.85; the acceleration makes it grow only as the

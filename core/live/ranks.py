@@ -1,9 +1,9 @@
 """The state of the ranks: each vertex's rank, its residual, and the limit that the residual is held under.
 
-With every vertex weight positive, the limit is the tolerance times the vertex's *budget*,
+With every vertex weight positive, the limit is the tolerance times the vertex's *slack*,
 `b = W - g + c·Aᵀg`, where a vertex with out-edges lends `g = W/2` along them. As `(I - c·Aᵀ)⁻¹ b = R - g`,
 residuals within these limits keep every rank within the tolerance, just as limits of `tolerance·W` would. But
-the budget lies where residual collects, at the vertices with many in-edges, so they are pushed less often.
+the slack lies where residual collects, at the vertices with many in-edges, so they are pushed less often.
 
 With a weight of 0 anywhere, the promise is on the summed error, and every vertex has the same limit, the
 `floor`.
@@ -35,11 +35,11 @@ UNKNOWN = np.inf  # The drift of residuals that nobody keeps up, because they ar
 QUEUED = np.inf  # The limit of a vertex on a work list: no residual passes it, so the vertex is listed once.
 
 # Apart from the rest of a vertex, because a push reads nothing else at the far end of an edge.
-CELL = np.dtype([("residual", "f8"), ("limit", "f8")], align=True)
+RESIDUAL = np.dtype([("value", "f8"), ("limit", "f8")], align=True)
 VERTEX = np.dtype(
     [
         ("rank", "f8"),
-        ("budget", "f8"),
+        ("slack", "f8"),
         ("out_weight", "f8"),  # With the loop, if that counts.
         ("opened", "u4"),  # One more than its place among the open rows, or 0.
         ("alive", "?"),
@@ -49,9 +49,9 @@ VERTEX = np.dtype(
     ],
     align=True,
 )
-# A row that is being edited, and the rank and budget that its targets hold of it, per unit of edge weight.
-OPEN_ROW = np.dtype([("rank", "f8"), ("budget", "f8")], align=True)
-LEDGER = np.dtype(
+# A row that is being edited, and the rank and slack that its targets hold of it, per unit of edge weight.
+OPEN_ROW = np.dtype([("rank", "f8"), ("slack", "f8")], align=True)
+STATE = np.dtype(
     [(name, "f8") for name in ("damping", "tolerance", "default_weight", "threshold", "floor")]
     + [(name, "f8") for name in ("drift", "new_drift", "weight_drift")]  # Earlier batches', this one's, ΣW's.
     # The first is a lower bound and the last an upper one; both are exact after a rebuild.
@@ -63,13 +63,13 @@ LEDGER = np.dtype(
 
 
 class Ranks(NamedTuple):
-    """The ranks of a live graph. The lists, empty between batches, have their lengths in `ledger[0]`."""
+    """The ranks of a live graph. The lists, empty between batches, have their lengths in `state[0]`."""
 
-    cell: Records
+    residual: Records
     vertex: Records
     weight: Floats
     rounded: Flags  # Whether the out-weight may be inexact. A sum of whole numbers under 2⁵² is not.
-    ledger: Records
+    state: Records
     queue: Ids  # Row 0: the vertices whose residual may be over its limit. Row 1 is scratch.
     deferred: Ids  # Queued vertices (row 0) whose level (row 1) has not had its turn.
     changed: Ids
@@ -79,27 +79,27 @@ class Ranks(NamedTuple):
 
 
 def allocate(capacity: int, settings: Settings) -> Ranks:
-    ledger = np.zeros(1, LEDGER)
-    ledger["damping"], ledger["tolerance"] = settings.damping, settings.tolerance
-    ledger["default_weight"], ledger["loops_count"] = settings.default_weight, not settings.ignore_loops
-    return _with_ledger(capacity, ledger)
+    state = np.zeros(1, STATE)
+    state["damping"], state["tolerance"] = settings.damping, settings.tolerance
+    state["default_weight"], state["loops_count"] = settings.default_weight, not settings.ignore_loops
+    return _with_state(capacity, state)
 
 
 def enlarged(ranks: Ranks, capacity: int) -> Ranks:
     """The same state with room for `capacity` vertices. Only between batches."""
-    new, kept = _with_ledger(capacity, ranks.ledger), len(ranks.cell)
-    new.cell[:kept], new.vertex[:kept] = ranks.cell, ranks.vertex
+    new, kept = _with_state(capacity, ranks.state), len(ranks.residual)
+    new.residual[:kept], new.vertex[:kept] = ranks.residual, ranks.vertex
     new.weight[:kept], new.rounded[:kept] = ranks.weight, ranks.rounded
     return new
 
 
-def _with_ledger(n: int, ledger: Records) -> Ranks:
+def _with_state(n: int, state: Records) -> Ranks:
     return Ranks(
-        cell=np.zeros(n, CELL),
+        residual=np.zeros(n, RESIDUAL),
         vertex=np.zeros(n, VERTEX),
         weight=np.zeros(n),
         rounded=np.zeros(n, np.bool_),
-        ledger=ledger,
+        state=state,
         queue=np.empty((2, n + 1), np.uint32),  # A push writes one past the end rather than branch.
         deferred=np.empty((2, n), np.uint32),
         changed=np.empty(n, np.uint32),
@@ -111,8 +111,8 @@ def _with_ledger(n: int, ledger: Records) -> Ranks:
 
 @inlined
 def limit_of(ranks: Ranks, v: int) -> float:
-    ledger, vertex = ranks.ledger[0], ranks.vertex[v]
-    return float(ledger.threshold * vertex.budget + ledger.floor + ROUNDING_ALLOWANCE / 2 * vertex.rank)
+    state, vertex = ranks.state[0], ranks.vertex[v]
+    return float(state.threshold * vertex.slack + state.floor + ROUNDING_ALLOWANCE / 2 * vertex.rank)
 
 
 @inlined
@@ -122,26 +122,26 @@ def lent_by(ranks: Ranks, u: int) -> float:
 
 @inlined
 def enqueue(ranks: Ranks, v: int) -> None:
-    if ranks.cell[v].limit != QUEUED:
-        ranks.cell[v].limit = QUEUED
-        ranks.queue[0, ranks.ledger[0].queued] = v
-        ranks.ledger[0].queued += 1
+    if ranks.residual[v].limit != QUEUED:
+        ranks.residual[v].limit = QUEUED
+        ranks.queue[0, ranks.state[0].queued] = v
+        ranks.state[0].queued += 1
 
 
 @inlined
 def note_change(ranks: Ranks, v: int) -> None:
     if not ranks.vertex[v].changed:
         ranks.vertex[v].changed = True
-        ranks.changed[ranks.ledger[0].changed] = v
-        ranks.ledger[0].changed += 1
+        ranks.changed[ranks.state[0].changed] = v
+        ranks.state[0].changed += 1
 
 
 @inlined
 def note_touch(ranks: Ranks, v: int) -> None:
     if not ranks.vertex[v].touched:
         ranks.vertex[v].touched = True
-        ranks.touched[ranks.ledger[0].touched] = v
-        ranks.ledger[0].touched += 1
+        ranks.touched[ranks.state[0].touched] = v
+        ranks.state[0].touched += 1
 
 
 @inlined
@@ -158,7 +158,7 @@ def may_round(weight: float) -> bool:
 
 @subroutine
 def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
-    total, lost = edges.loop[u] * ranks.ledger[0].loops_count, 0.0
+    total, lost = edges.loop[u] * ranks.state[0].loops_count, 0.0
     ranks.vertex[u].looped = total > 0
     if len(edges.weights):
         rounded = may_round(total)
@@ -174,94 +174,94 @@ def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
 @inlined
 def _allowed_floor(ranks: Ranks) -> float:
     """The floor at which the summed error, at most `Σ|r| / (1 - c)`, is `tolerance·ΣW`."""
-    ledger = ranks.ledger[0]
-    total = ledger.total_weight - ledger.weight_drift
-    return float(ledger.tolerance * (1 - ledger.damping) * total / max(ledger.vertices, 1))
+    state = ranks.state[0]
+    total = state.total_weight - state.weight_drift
+    return float(state.tolerance * (1 - state.damping) * total / max(state.vertices, 1))
 
 
 @subroutine
-def drift_allowance(ranks: Ranks) -> float:
-    ledger = ranks.ledger[0]
-    if ledger.weightless:
-        return float(DRIFT_SHARE * _allowed_floor(ranks) * ledger.vertices)
-    return float(DRIFT_SHARE * ledger.tolerance * (1 - LENT_SHARE) * ledger.lightest_vertex)
+def drift_limit(ranks: Ranks) -> float:
+    state = ranks.state[0]
+    if state.weightless:
+        return float(DRIFT_SHARE * _allowed_floor(ranks) * state.vertices)
+    return float(DRIFT_SHARE * state.tolerance * (1 - LENT_SHARE) * state.lightest_vertex)
 
 
 @subroutine
 def needs_rebuild(ranks: Ranks) -> bool:
     """Whether the residuals and limits no longer prove the promise, or the floor is needlessly low."""
-    ledger = ranks.ledger[0]
-    if ledger.drift == UNKNOWN or ledger.drift > drift_allowance(ranks):
+    state = ranks.state[0]
+    if state.drift == UNKNOWN or state.drift > drift_limit(ranks):
         return True
-    if (ledger.threshold == 0) != (ledger.weightless > 0):
+    if (state.threshold == 0) != (state.weightless > 0):
         return True
-    if ledger.weight_drift > _TOTAL_PRECISION * ledger.total_weight:
+    if state.weight_drift > _TOTAL_PRECISION * state.total_weight:
         return True
     highest = (1 - DRIFT_SHARE) * _allowed_floor(ranks)
-    return bool(ledger.weightless and not highest / FLOOR_HEADROOM**2 <= ledger.floor <= highest)
+    return bool(state.weightless and not highest / FLOOR_HEADROOM**2 <= state.floor <= highest)
 
 
 @kernel
 def rebuild_totals(edges: Edges, ranks: Ranks) -> None:
-    """Recount every running sum and bound but the residuals and budgets, and set the floor."""
-    ledger = ranks.ledger[0]
-    ledger.vertices = ledger.edges = ledger.weightless = 0
-    ledger.lightest_vertex, ledger.heaviest_edge, total, lost = np.inf, 1.0, 0.0, 0.0
-    for u in range(ledger.slots):
+    """Recount every running sum and bound but the residuals and slacks, and set the floor."""
+    state = ranks.state[0]
+    state.vertices = state.edges = state.weightless = 0
+    state.lightest_vertex, state.heaviest_edge, total, lost = np.inf, 1.0, 0.0, 0.0
+    for u in range(state.slots):
         sum_out_weight(edges, ranks, u)
         if ranks.vertex[u].alive:
-            ledger.vertices += 1
-            ledger.edges += edges.row[OUT, u].degree + (edges.loop[u] > 0)
-            ledger.weightless += ranks.weight[u] == 0
-            ledger.lightest_vertex = min(ledger.lightest_vertex, ranks.weight[u])
+            state.vertices += 1
+            state.edges += edges.row[OUT, u].degree + (edges.loop[u] > 0)
+            state.weightless += ranks.weight[u] == 0
+            state.lightest_vertex = min(state.lightest_vertex, ranks.weight[u])
             total, lost = add_exactly(total, lost, ranks.weight[u])
         if len(edges.weights):
-            ledger.heaviest_edge = max(ledger.heaviest_edge, edges.loop[u])
+            state.heaviest_edge = max(state.heaviest_edge, edges.loop[u])
             for e in span(edges, OUT, u):
-                ledger.heaviest_edge = max(ledger.heaviest_edge, edges.weights[e])
-    ledger.total_weight, ledger.weight_drift = total + lost, 0.0
-    ledger.threshold = 0.0 if ledger.weightless else (1 - DRIFT_SHARE) * ledger.tolerance
-    ledger.floor = _allowed_floor(ranks) / FLOOR_HEADROOM if ledger.weightless else 0.0
+                state.heaviest_edge = max(state.heaviest_edge, edges.weights[e])
+    state.total_weight, state.weight_drift = total + lost, 0.0
+    state.threshold = 0.0 if state.weightless else (1 - DRIFT_SHARE) * state.tolerance
+    state.floor = _allowed_floor(ranks) / FLOOR_HEADROOM if state.weightless else 0.0
 
 
 @kernel
 def rebuild_residuals(edges: Edges, ranks: Ranks, vertices: Ids, sent: Floats) -> None:
-    """Recompute the residuals, budgets and limits of `vertices` from their in-edges; empty the work lists.
+    """Recompute the residuals, slacks and limits of `vertices` from their in-edges; empty the work lists.
 
     `vertices` must include all that are listed. With all ids, pass `sent`, two floats a vertex, as scratch:
     it saves two divisions and a cache miss an edge. Otherwise pass an empty array.
     """
-    ledger = ranks.ledger[0]
+    state = ranks.state[0]
     for u in range(len(sent) // 2):
         sent[2 * u], sent[2 * u + 1] = shares_of(ranks, u)
     for v in vertices:
         vertex = ranks.vertex[v]
         residual, lost = add_exactly(ranks.weight[v], 0.0, -vertex.rank)
-        budget = ranks.weight[v] - lent_by(ranks, v)
+        slack = ranks.weight[v] - lent_by(ranks, v)
         if vertex.looped:
-            rank_share, budget_share = shares_of(ranks, v)
+            rank_share, slack_share = shares_of(ranks, v)
             residual, lost = add_exactly(residual, lost, rank_share * edges.loop[v])
-            budget += budget_share * edges.loop[v]
+            slack += slack_share * edges.loop[v]
         for e in span(edges, IN, v):
             u = edges.ends[e]
-            rank_share, budget_share = (sent[2 * u], sent[2 * u + 1]) if len(sent) else shares_of(ranks, u)
+            rank_share, slack_share = (sent[2 * u], sent[2 * u + 1]) if len(sent) else shares_of(ranks, u)
             residual, lost = add_exactly(residual, lost, rank_share * weight_at(edges, e))
-            budget += budget_share * weight_at(edges, e)
-        vertex.budget = budget
-        ranks.cell[v].residual, ranks.cell[v].limit = residual + lost, limit_of(ranks, v)
-        ledger.scanned += edges.row[IN, v].degree
-    ledger.queued = ledger.deferred = 0
+            slack += slack_share * weight_at(edges, e)
+        vertex.slack = slack
+        ranks.residual[v].value, ranks.residual[v].limit = residual + lost, limit_of(ranks, v)
+        state.scanned += edges.row[IN, v].degree
+    state.queued = state.deferred = 0
 
 
 @inlined
 def shares_of(ranks: Ranks, u: int) -> tuple[float, float]:
-    """The rank and the budget that `u` sends along an edge, per unit of its weight."""
+    """The rank and the slack that `u` sends along an edge, per unit of its weight."""
     out_weight = ranks.vertex[u].out_weight
-    scale = ranks.ledger[0].damping / out_weight if out_weight > 0 else 0.0
+    scale = ranks.state[0].damping / out_weight if out_weight > 0 else 0.0
     return scale * ranks.vertex[u].rank, scale * LENT_SHARE * ranks.weight[u]
 
 
 @inlined
 def charge_rounding(ranks: Ranks, magnitude: float) -> None:
     """Add to the drift the rounding errors of operations whose results sum to `magnitude`."""
-    ranks.ledger[0].new_drift += EPSILON * magnitude
+    ranks.state[0].new_drift += EPSILON * magnitude

@@ -1,40 +1,44 @@
-"""When pushing costs too much: hand all that lies below the failing vertices to the full solver."""
+"""The fallback when pushing costs too much: the full solver ranks all that the failing vertices reach."""
 
 import numpy as np
 
 from rankd.core.base.arrays import Csr, Floats, Ids
 from rankd.core.base.jit import kernel
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
-from rankd.core.live.pieces import Pieces, new_stamp
+from rankd.core.live.parts import LivePartition, new_stamp
 from rankd.core.live.ranks import Ranks, add_exactly, note_change, shares_of
 
 
-def find(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> Ids | None:
+def find(edges: Edges, partition: LivePartition, ranks: Ranks, most: int) -> Ids | None:
     """The listed vertices and all that they reach, ascending, unless their size looks over `most`."""
-    count = _reach(edges, pieces, ranks, most)
-    return np.sort(pieces.found[0, :count]) if count >= 0 else None
+    count = _reach(edges, partition, ranks, most)
+    return np.sort(partition.found[0, :count]) if count >= 0 else None
 
 
-def cut_out(edges: Edges, pieces: Pieces, ranks: Ranks, region: Ids) -> tuple[Csr, Floats]:
+def cut_out(edges: Edges, partition: LivePartition, ranks: Ranks, region: Ids) -> tuple[Csr, Floats]:
     """The graph on the region just found, and its vertex weights with the rank that flows in from outside."""
     size = int(edges.row["degree"][OUT, region].sum()) + int(ranks.vertex["looped"][region].sum())
     weights = np.empty(size if len(edges.weights) else 0)
     graph = Csr(np.zeros(len(region) + 1, np.int64), np.empty(size, np.uint32), weights)
     vertex_weights = np.empty(len(region))
-    _cut_out(edges, pieces, ranks, region, graph, vertex_weights)
+    _cut_out(edges, partition, ranks, region, graph, vertex_weights)
     return graph, vertex_weights
 
 
 @kernel
-def _reach(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> int:
-    ledger, label, found, stamp = ranks.ledger[0], pieces.label, pieces.found[0], new_stamp(pieces)
-    count, done, size = ledger.queued + ledger.deferred, 0, 0
+def _reach(edges: Edges, partition: LivePartition, ranks: Ranks, most: int) -> int:
+    """Mark the queued vertices and all that they reach, list them in `found[0]` and return their number.
+
+    A breadth-first search. Returns -1 as soon as their vertices plus edges exceed `most`.
+    """
+    state, label, found, stamp = ranks.state[0], partition.label, partition.found[0], new_stamp(partition)
+    count, done, size = state.queued + state.deferred, 0, 0
     for i in range(count):
-        found[i] = ranks.queue[0, i] if i < ledger.queued else ranks.deferred[0, i - ledger.queued]
+        found[i] = ranks.queue[0, i] if i < state.queued else ranks.deferred[0, i - state.queued]
         label[found[i]].mark = stamp
-    largest_scc = most * ledger.slots / (ledger.slots + ledger.edges)  # If it is as dense as the graph.
+    largest_scc = most * state.slots / (state.slots + state.edges)  # If it is as dense as the graph.
     while done < count and size <= most:
-        component = pieces.group[label[found[done]].component]
+        component = partition.part[label[found[done]].component]
         if component.cyclic and component.size > largest_scc:
             break
         for e in span(edges, OUT, found[done]):
@@ -44,19 +48,22 @@ def _reach(edges: Edges, pieces: Pieces, ranks: Ranks, most: int) -> int:
                 count += 1
         size += edges.row[OUT, found[done]].degree + 1
         done += 1
-    ledger.scanned += size
+    state.scanned += size
     return int(count) if done == count and size <= most else -1
 
 
 @kernel
-def _cut_out(edges: Edges, pieces: Pieces, ranks: Ranks, region: Ids, graph: Csr, weights: Floats) -> None:
-    local, inside, place = pieces.found[1], pieces.tally[0].stamp, 0
+def _cut_out(
+    edges: Edges, partition: LivePartition, ranks: Ranks, region: Ids, graph: Csr, weights: Floats
+) -> None:
+    """Fill `graph` and `weights` for the region that `_reach` has just marked. One pass over its edges."""
+    local, inside, place = partition.found[1], partition.counters[0].stamp, 0
     for i, v in enumerate(region):
         local[v] = i
     for i, v in enumerate(region):
         total, lost = ranks.weight[v], 0.0
         for e in span(edges, IN, v):
-            if pieces.label[edges.ends[e]].mark != inside:
+            if partition.label[edges.ends[e]].mark != inside:
                 total, lost = add_exactly(
                     total, lost, shares_of(ranks, edges.ends[e])[0] * weight_at(edges, e)
                 )
@@ -78,6 +85,7 @@ def _cut_out(edges: Edges, pieces: Pieces, ranks: Ranks, region: Ids, graph: Csr
 
 @kernel
 def take_ranks(ranks: Ranks, region: Ids, solved: Floats) -> None:
+    """Store the `solved` ranks of `region` and list those that differ, in one pass. Residuals go stale."""
     for i, v in enumerate(region):
         if ranks.vertex[v].rank != solved[i]:
             ranks.vertex[v].rank = solved[i]

@@ -6,12 +6,12 @@ from rankd.core.base.arrays import Offsets
 from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
-from rankd.core.live.pieces import Pieces, close_batch, new_stamp
+from rankd.core.live.parts import LivePartition, close_batch, new_stamp
 from rankd.core.live.push import push, queue_failing
 from rankd.core.live.ranks import (
     ABOVE_ALL_LEVELS,
     Ranks,
-    drift_allowance,
+    drift_limit,
     enqueue,
     needs_rebuild,
     note_change,
@@ -27,75 +27,75 @@ _MOST_RECHECKS = 4  # Each can find vertices to push, which drift in turn. One i
 
 @kernel
 def settle(
-    edges: Edges, pieces: Pieces, ranks: Ranks, allowance: int, rescan: bool, outcome: Offsets
+    edges: Edges, partition: LivePartition, ranks: Ranks, cost_limit: int, rescan: bool, outcome: Offsets
 ) -> tuple[int, int]:
-    """Push for up to `allowance`, from the listed vertices and, with `rescan`, from any other that fails.
+    """Push for up to `cost_limit`, from the listed vertices and, with `rescan`, from any other that fails.
 
     Returns why it stopped, and the cost. With DONE the batch is over, and `outcome` holds the components
     visited, the vertices re-ranked, the edges scanned, and the lengths of the changed vertices, components
     and rows.
     """
-    ledger, cost = ranks.ledger[0], 0
+    state, cost = ranks.state[0], 0
     if rescan:
-        ledger.level = ABOVE_ALL_LEVELS
+        state.level = ABOVE_ALL_LEVELS
         queue_failing(ranks)
     while not needs_rebuild(ranks):
-        cost += push(edges, pieces, ranks, allowance)
-        if ledger.queued or ledger.deferred:
+        cost += push(edges, partition, ranks, cost_limit)
+        if state.queued or state.deferred:
             return KEEP_PUSHING, cost
         if not _recheck(edges, ranks):
-            ledger.drift, ledger.new_drift = ledger.drift + ledger.new_drift, 0.0
+            state.drift, state.new_drift = state.drift + state.new_drift, 0.0
             break
     if needs_rebuild(ranks):
         return REBUILD_RESIDUALS, cost
 
-    for v in ranks.touched[: ledger.touched]:
+    for v in ranks.touched[: state.touched]:
         ranks.vertex[v].touched = False
-    visited, reranked, stamp = 0, 0, np.uint32(new_stamp(pieces))
-    for v in ranks.changed[: ledger.changed]:
+    visited, reranked, stamp = 0, 0, np.uint32(new_stamp(partition))
+    for v in ranks.changed[: state.changed]:
         if ranks.vertex[v].alive:
-            component = pieces.group[pieces.label[v].component]
+            component = partition.part[partition.label[v].component]
             visited += component.mark != stamp
             reranked += 1
             component.mark = stamp
-    moved, components = close_batch(pieces)
-    for v in pieces.moved[:moved]:
+    moved, components = close_batch(partition)
+    for v in partition.moved[:moved]:
         note_change(ranks, v)
-    for v in ranks.changed[: ledger.changed]:
+    for v in ranks.changed[: state.changed]:
         ranks.vertex[v].changed = False
-    for i, value in enumerate((visited, reranked, ledger.scanned, ledger.changed, components, ledger.opened)):
+    for i, value in enumerate((visited, reranked, state.scanned, state.changed, components, state.opened)):
         outcome[i] = value
-    ledger.changed = ledger.touched = 0
+    state.changed = state.touched = 0
     return DONE, cost
 
 
 @subroutine
 def _recheck(edges: Edges, ranks: Ranks) -> bool:
-    """Cancel this batch's drift by rebuilding the residuals that it touched, if that is the cheaper way.
+    """Recompute the residuals that this batch touched, which cancels its drift. Returns whether it did.
 
-    The other way is to let it count towards a rebuild of all. This one wins where the batch has moved ranks
-    that are huge beside the lightest vertex weight.
+    It does so only if that is cheaper than the drift's share of a rebuild of all residuals, as when the batch
+    has moved ranks that are huge beside the lightest vertex weight.
     """
-    ledger = ranks.ledger[0]
-    if ledger.new_drift == 0 or ledger.rechecks == _MOST_RECHECKS:
+    state = ranks.state[0]
+    if state.new_drift == 0 or state.rechecks == _MOST_RECHECKS:
         return False
-    saved = min(ledger.new_drift / drift_allowance(ranks), 1.0) * (ledger.vertices + ledger.edges)
-    if not saved >= min(_RECHECK_COST * (ledger.scanned + ledger.touched), ledger.vertices + ledger.edges):
+    saved = min(state.new_drift / drift_limit(ranks), 1.0) * (state.vertices + state.edges)
+    if not saved >= min(_RECHECK_COST * (state.scanned + state.touched), state.vertices + state.edges):
         return False
-    for u in ranks.changed[: ledger.changed]:
+    for u in ranks.changed[: state.changed]:
         note_touch(ranks, u)
         for e in span(edges, OUT, u):
             note_touch(ranks, edges.ends[e])
-    touched, cost = ranks.touched[: ledger.touched], 0
+    touched, cost = ranks.touched[: state.touched], 0
     for v in touched:
         cost += edges.row[IN, v].degree
     if cost > saved:
         return False
 
     rebuild_residuals(edges, ranks, touched, ranks.weight[:0])
-    ledger.new_drift, ledger.level = 0.0, ABOVE_ALL_LEVELS
-    ledger.rechecks += 1
+    state.new_drift, state.level = 0.0, ABOVE_ALL_LEVELS
+    state.rechecks += 1
     for v in touched:
-        if abs(ranks.cell[v].residual) > ranks.cell[v].limit:
+        if abs(ranks.residual[v].value) > ranks.residual[v].limit:
             enqueue(ranks, v)
     return True

@@ -40,7 +40,7 @@ def test_the_bound_holds_and_the_unreachable_are_left_out(seed, tolerance):
 
 
 def test_a_long_walk_goes_on_with_its_own_copy(monkeypatch):
-    monkeypatch.setattr(personalized, "SLICE", 10)
+    monkeypatch.setattr(personalized, "EDGES_PER_TURN", 10)
     model = weighted_model(1)
     seed = next(u for u, v in model.edges if u != v)
     walk, cancelled = start(model, {seed: 1.0}, 1e-9), start(model, {seed: 1.0}, 1e-9)
