@@ -137,7 +137,7 @@ def _on_cluster(path: str, output: Path, workers: int) -> dict:
         phases = ("starting", "loading", "in rounds", "writing")
         return {
             "phases": {phase: marks[i + 1] - marks[i] for i, phase in enumerate(phases)},
-            "crossing": sum(census.crossing_edges for census in graph.censuses),
+            "crossing": sum(stats.crossing_edges for stats in graph.shard_stats),
             "rounds": solved.rounds,
             "round_bytes": solved.round_bytes,
             "edge_mib": edge_mib,

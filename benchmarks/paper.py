@@ -160,9 +160,9 @@ def levels(report: Report, matrices: Graphs) -> None:
 
 
 def _unmerged_levels(matrix: sp.csr_array) -> np.ndarray:
-    """The longest path out of each strongly connected piece."""
-    count, piece = connected_components(matrix, connection="strong")
-    above, below = piece[graphs.to_pairs(matrix)].T
+    """The longest path out of each strong component."""
+    count, component = connected_components(matrix, connection="strong")
+    above, below = component[graphs.to_pairs(matrix)].T
     level, live = np.zeros(count, int), above != below
     while live.any():
         above, below, height = above[live], below[live], level.max() + 1

@@ -1,4 +1,4 @@
-"""Internal: building, turning and checking graphs in compressed sparse rows."""
+"""Internal: building, transposing and checking graphs in compressed sparse rows."""
 
 from typing import Any, TypeVar
 
@@ -30,7 +30,7 @@ def from_edges(vertices: int, sources: Ids, targets: Ids, weights: Floats) -> Cs
     """
     sources, targets = (for_kernel(ids, np.uint32) for ids in (sources, targets))
     weights = for_kernel(without_unit_weights(weights), np.float64)
-    by_target = _room_for(vertices, targets, weights)
+    by_target = _allocate_rows(vertices, targets, weights)
     _group_edges(targets, sources, weights, by_target)
     graph = transpose(by_target)
     del by_target
@@ -39,9 +39,9 @@ def from_edges(vertices: int, sources: Ids, targets: Ids, weights: Floats) -> Cs
 
 def transpose(graph: Csr) -> Csr:
     """The graph with every edge reversed."""
-    turned = _room_for(graph.vertices, graph.targets, graph.weights)
-    _reverse_edges(graph, turned)
-    return turned
+    transposed = _allocate_rows(graph.vertices, graph.targets, graph.weights)
+    _reverse_edges(graph, transposed)
+    return transposed
 
 
 def without_loops(graph: Csr) -> Csr:
@@ -90,7 +90,7 @@ def first_unsorted(offsets: Offsets, targets: Ids) -> int | None:
     return None if in_order.all() else int(np.argmin(in_order))
 
 
-def _room_for(vertices: int, rows: Ids, weights: Floats) -> Csr:
+def _allocate_rows(vertices: int, rows: Ids, weights: Floats) -> Csr:
     """Arrays for edges that go into `rows`, where `offsets[u + 1]` is the next free place of row `u`."""
     offsets = np.zeros(vertices + 2, np.int64)
     _count_rows(rows, offsets)
@@ -104,6 +104,7 @@ def _compacted(graph: Csr, keep_loops: bool) -> Csr:
 
 @kernel
 def _count_rows(rows: Ids, offsets: Offsets) -> None:
+    """Set `offsets[u + 1]`, all 0 before, to the number of `rows` below `u`. Linear time."""
     for e in range(len(rows)):
         offsets[rows[e] + 2] += 1
     for u in range(2, len(offsets)):
@@ -111,41 +112,41 @@ def _count_rows(rows: Ids, offsets: Offsets) -> None:
 
 
 @inlined
-def _take_place(room: Csr, rows: Ids, e: int) -> np.uint64:
+def _take_place(unfilled: Csr, rows: Ids, e: int) -> np.uint64:
     """The place for edge `e`. In a graph too large for the cache, fetches those of the edges that follow."""
-    free = room.offsets[1:]
+    free = unfilled.offsets[1:]
     if len(rows) > _CACHED_EDGES and np.int64(e) + 2 * _LOOK_AHEAD < len(rows):
         prefetch(free, rows[e + np.uint64(2 * _LOOK_AHEAD)])
-        prefetch(room.targets, free[rows[e + np.uint64(_LOOK_AHEAD)]])
+        prefetch(unfilled.targets, free[rows[e + np.uint64(_LOOK_AHEAD)]])
     place = free[rows[e]]
     free[rows[e]] = place + 1
     return np.uint64(place)
 
 
 @kernel
-def _group_edges(rows: Ids, columns: Ids, weights: Floats, room: Csr) -> None:
-    """Fill `room` from `_room_for`. Each row keeps its edges in the order given."""
+def _group_edges(rows: Ids, columns: Ids, weights: Floats, unfilled: Csr) -> None:
+    """Fill `unfilled` from `_allocate_rows`. Each row keeps its edges in order. Linear time."""
     for e in range(np.uint64(len(rows))):
-        place = _take_place(room, rows, e)
-        room.targets[place] = columns[e]
+        place = _take_place(unfilled, rows, e)
+        unfilled.targets[place] = columns[e]
         if len(weights):
-            room.weights[place] = weights[e]
+            unfilled.weights[place] = weights[e]
 
 
 @kernel
-def _reverse_edges(graph: Csr, room: Csr) -> None:
-    """Fill `room` from `_room_for`. Rows come out sorted, with repeats in the order given."""
+def _reverse_edges(graph: Csr, unfilled: Csr) -> None:
+    """Fill `unfilled` from `_allocate_rows`. Rows come out sorted, repeats in order. Linear time."""
     for u in range(len(graph.offsets) - 1):
         for e in range(np.uint64(graph.offsets[u]), np.uint64(graph.offsets[u + 1])):
-            place = _take_place(room, graph.targets, e)
-            room.targets[place] = u
+            place = _take_place(unfilled, graph.targets, e)
+            unfilled.targets[place] = u
             if len(graph.weights):
-                room.weights[place] = graph.weights[e]
+                unfilled.weights[place] = graph.weights[e]
 
 
 @kernel
 def _compact_rows(graph: Csr, keep_loops: bool) -> int:
-    """Keep the last of each run of equal targets, in place. Returns the number of edges left."""
+    """Keep the last of each run of equal targets, in place and in one pass. Returns the edges left."""
     offsets, targets, weights = graph
     kept = first = 0
     for u in range(len(offsets) - 1):

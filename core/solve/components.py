@@ -1,12 +1,12 @@
 """The SCC/CAC partition and its levels, in linear time and without recursion.
 
-The paper's merges come down to one rule on the DAG of strongly connected pieces, where a cyclic piece has
+The paper's merges come down to one rule on the DAG of strong components, where a cyclic one has
 more than one vertex:
 
     level(P) = max over edges P → Q of  level(Q) + (1 if P or Q is cyclic else 0),   0 with no such edge
 
-Tarjan's search finishes a piece after all that it points to, so it finds the levels on the way. A union-find
-then joins the single vertices that an edge ties within one level: those are the CACs.
+Tarjan's search finishes a strong component after all that it points to, so it finds the levels on the way.
+A union-find then joins the single vertices that an edge ties within one level: those are the CACs.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Partition(NamedTuple):
 # and the greatest says what its level is.
 _FINISHED = 1 << 31
 
-_LOOK_AHEAD = 8  # Steps of the search that take about one memory latency.
+_LOOK_AHEAD = 8  # Edges of the search that take about one memory latency.
 
 
 def find_partition(graph: Csr) -> Partition:
@@ -47,20 +47,22 @@ def find_partition(graph: Csr) -> Partition:
     marks = np.zeros(n, np.uint32)
     component, order = np.empty(n, np.uint32), np.empty(n, np.uint32)
     sccs = np.empty((n // 2, 2), np.int64)
-    sccs = sccs[: _find_pieces(graph, marks, component, order, sccs, np.empty((n, 4), np.uint32))][
-        ::-1
-    ].copy()
+    found = _find_strong_components(graph, marks, component, order, sccs, np.empty((n, 4), np.uint32))
+    sccs = sccs[:found][::-1].copy()
     level, size, cyclic = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
-    count = _join_pieces(graph, marks, Partition(component, level, size, cyclic, order, sccs))
+    count = _join_cacs(graph, marks, Partition(component, level, size, cyclic, order, sccs))
     return Partition(component, level[:count].copy(), size[:count].copy(), cyclic[:count].copy(), order, sccs)
 
 
 @kernel
-def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, sccs: Offsets, path: Ids) -> int:
-    """Tarjan's search. Leaves finished marks, each vertex's `leader` (one vertex of its piece) and `order`.
+def _find_strong_components(
+    graph: Csr, marks: Ids, root_of: Ids, order: Ids, sccs: Offsets, path: Ids
+) -> int:
+    """Tarjan's search. Needs `marks` all 0, and takes time linear in the graph.
 
-    `order` holds the stack at its front while finished pieces fill it from the back. A row of `path` holds an
-    unfinished vertex, how many of its edges are done, and the least and greatest mark that those led to.
+    Leaves finished marks, `order`, and in `root_of` one vertex of each vertex's strong component.
+    `order` holds the stack at its front while finished vertices fill it from the back. A row of `path` holds
+    an unfinished vertex, how many of its edges are done, and the least and greatest mark that those led to.
     Returns the number of `sccs`, which it lists from the back of the order.
     """
     offsets, targets, _ = graph
@@ -94,9 +96,9 @@ def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, sccs: Offsets,
                 level = (high - _FINISHED + 1 + (size > 1)) >> 1 if high >= _FINISHED else 0
                 low, high = NONE, _FINISHED + 2 * level + (size > 1)
                 stacked, unplaced = stacked - size, unplaced - size
-                _place_piece(order, stacked, unplaced, size)
+                _move_reversed(order, stacked, unplaced, size)
                 for place in range(unplaced, unplaced + size):
-                    marks[order[place]], leader[order[place]] = high, u
+                    marks[order[place]], root_of[order[place]] = high, u
                 if size > 1:
                     sccs[found, 0], sccs[found, 1] = unplaced, unplaced + size
                     found += 1
@@ -114,7 +116,7 @@ def _find_pieces(graph: Csr, marks: Ids, leader: Ids, order: Ids, sccs: Offsets,
 
 @inlined
 def _fetch_for_later_roots(graph: Csr, marks: Ids, root: int) -> None:
-    """A search waits for memory at each step. Where searches are short, fetch the first steps of the next."""
+    """Prefetch the first two edges of the searches that follow: short searches mostly wait for memory."""
     offsets, targets, _ = graph
     far = root + 3 * _LOOK_AHEAD
     if far < len(marks) and offsets[far] < len(targets):
@@ -128,7 +130,7 @@ def _fetch_for_later_roots(graph: Csr, marks: Ids, root: int) -> None:
 
 
 @inlined
-def _place_piece(order: Ids, source: int, target: int, size: int) -> None:
+def _move_reversed(order: Ids, source: int, target: int, size: int) -> None:
     """Reverse `size` entries and move them up from `source` to `target`. The two ranges may overlap."""
     for i in range(size // 2):
         a, b = source + i, source + size - 1 - i
@@ -138,36 +140,42 @@ def _place_piece(order: Ids, source: int, target: int, size: int) -> None:
 
 
 @inlined
-def _find_leader(leader: Ids, v: int) -> int:
-    while leader[v] != v:
-        leader[v] = leader[leader[v]]
-        v = leader[v]
+def _find_root(root_of: Ids, v: int) -> int:
+    while root_of[v] != v:
+        root_of[v] = root_of[root_of[v]]
+        v = root_of[v]
     return v
 
 
 @kernel
-def _join_pieces(graph: Csr, marks: Ids, found: Partition) -> int:
-    """Join single vertices into CACs, then turn leaders into dense ids. Returns the number of components."""
+def _join_cacs(graph: Csr, marks: Ids, found: Partition) -> int:
+    """Join single vertices into CACs, then turn roots into dense ids. Returns the number of components.
+
+    Needs the marks and roots of Tarjan's search, and overwrites both. Linear time.
+    """
     offsets, targets, _ = graph
-    leader = found.component
+    root_of = found.component
     for u in range(len(marks)):
         if not marks[u] & 1:
             for e in range(np.uint64(offsets[u]), np.uint64(offsets[u + 1])):
                 upcoming = targets[np.minimum(np.int64(e) + 2 * _LOOK_AHEAD, len(targets) - 1)]
                 prefetch(marks, upcoming)
-                prefetch(leader, upcoming)
+                prefetch(root_of, upcoming)
                 if marks[targets[e]] == marks[u]:
-                    a, b = _find_leader(leader, leader[u]), _find_leader(leader, targets[e])
-                    leader[max(a, b)] = min(a, b)
+                    a, b = (
+                        _find_root(root_of, root_of[u]),
+                        _find_root(root_of, targets[e]),
+                    )
+                    root_of[max(a, b)] = min(a, b)
     count = 0
     for u in range(len(marks)):
-        leader[u] = _find_leader(leader, leader[u])
-        if leader[u] == u:
+        root_of[u] = _find_root(root_of, root_of[u])
+        if root_of[u] == u:
             found.level[count], found.cyclic[count] = (marks[u] - _FINISHED) >> 1, marks[u] & 1
             found.size[count] = 0
             marks[u] = count
             count += 1
     for u in range(len(marks)):
-        found.component[u] = marks[leader[u]]
+        found.component[u] = marks[root_of[u]]
         found.size[found.component[u]] += 1
     return count

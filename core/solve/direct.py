@@ -27,7 +27,7 @@ def eliminate(dense: Floats, size: int) -> None:
 
 @subroutine
 def correct_directly(system: System, first: int, size: int, residuals: Floats, dense: Floats) -> None:
-    """Cancel the residuals of the SCC `order[first : first + size]` by solving `(I - c·Aᵀ)·step = r`."""
+    """Cancel the residuals of the SCC `order[first : first + size]` by elimination, at a cost of size³/3."""
     for i in range(size):
         for j in range(size):
             dense[i, j] = 0
@@ -46,8 +46,8 @@ def correct_directly(system: System, first: int, size: int, residuals: Floats, d
 
 
 @subroutine
-def even_out(system: System, first: int, size: int, scratch: Floats) -> None:
-    """One Jacobi step, after which vertices with the same weight and in-edges tie to the last bit."""
+def equalize_ties(system: System, first: int, size: int, scratch: Floats) -> None:
+    """One Jacobi iteration, after which vertices with the same weight and in-edges tie to the last bit."""
     for i in range(size):
         v = system.order[first + i]
         system.ranks[v] = 0

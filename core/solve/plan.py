@@ -1,7 +1,10 @@
 """Which components are solved when, and by how many threads.
 
-Each step costs a call from Python, so only a level or an SCC with real work in it is a step of its own. All
-that lies between two of those is one step on one thread, however many levels it spans.
+A plan is a list of stages that run one after another. A stage is cut into segments of the solving order,
+which threads solve side by side.
+
+Each stage costs a call from Python, so only a level or an SCC with real work in it is a stage of its own. All
+that lies between two of those is one stage on one thread, however many levels it spans.
 """
 
 from itertools import pairwise
@@ -16,23 +19,23 @@ from rankd.core.solve.scc import EDGES, FIRST, LAST, SCC_COLUMNS
 from rankd.core.solve.tuning import Tuning
 
 _SCC_VISITS = 20  # An edge of an SCC costs about this many times an edge that is visited once.
-_LEAST_BLOCKS = 4  # For each thread in an SCC. With fewer, most edges would read values a sweep old.
-_CHUNKS_PER_THREAD = 16  # Enough for threads to finish a level together, though the work is only estimated.
+_LEAST_BANDS = 4  # For each thread in an SCC. With fewer, most edges would read values a sweep old.
+_SEGMENTS_PER_THREAD = 16  # Enough for threads to finish a level together, though the work is only estimated.
 
 
-class Step(NamedTuple):
-    """Chunks that do not depend on each other, as `solve_chunks` takes them. With a `team`, one large SCC."""
+class Stage(NamedTuple):
+    """Independent segments, as `solve_segments` takes them. With a `team` above 1, one large SCC."""
 
-    chunks: Offsets
+    segments: Offsets
     team: int
 
 
 class Plan(NamedTuple):
     order: Ids  # The vertices in the order of solving.
     position: Ids  # The inverse of `order` for the vertices of SCCs, and NONE for the others.
-    sccs: Offsets  # A row for each SCC, as `solve_chunks` takes them.
+    sccs: Offsets  # A row for each SCC, as `solve_segments` takes them.
     teams: Offsets  # By SCC: the number of threads that solve it.
-    steps: list[Step]
+    stages: list[Stage]
 
 
 def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -> Plan:
@@ -49,25 +52,25 @@ def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -
     sccs[:, FIRST : LAST + 1] = spans
     _arrange(inward.offsets, partition, starts, order, sccs, position)
     if alone:
-        everything = Step(np.array([[0, 0], [n, len(sccs)]], np.int64), team=1)
+        everything = Stage(np.array([[0, 0], [n, len(sccs)]], np.int64), team=1)
         return Plan(order, position, sccs, np.ones(len(sccs), np.int64), [everything])
-    blocks = (sccs[:, LAST] - sccs[:, FIRST]) // tuning.least_block_vertices
-    teams = np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, blocks // _LEAST_BLOCKS).clip(1, threads)
-    return Plan(order, position, sccs, teams, _steps(n, sccs, teams, levels))
+    bands = (sccs[:, LAST] - sccs[:, FIRST]) // tuning.least_band_vertices
+    teams = np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, bands // _LEAST_BANDS).clip(1, threads)
+    return Plan(order, position, sccs, teams, _stages(n, sccs, teams, levels))
 
 
-def _steps(vertices: int, sccs: Offsets, teams: Offsets, levels: dict[int, Offsets]) -> list[Step]:
+def _stages(vertices: int, sccs: Offsets, teams: Offsets, levels: dict[int, Offsets]) -> list[Stage]:
     """Cut the order before and after each shared SCC and each busy level."""
     shared, firsts = teams > 1, np.ascontiguousarray(sccs[:, FIRST])
     team_at = dict(zip(firsts[shared].tolist(), teams[shared].tolist(), strict=True))
     level_ends = (int(cuts[-1]) for cuts in levels.values())
     ends = {0, vertices, *team_at, *sccs[shared, LAST].tolist(), *levels, *level_ends}
-    steps, cuts = [], np.empty(0, np.int64)
+    stages, cuts = [], np.empty(0, np.int64)
     for first, last in pairwise(sorted(ends)):
         cuts = levels.get(first, cuts)
         places = [first, *cuts[(first < cuts) & (cuts < last)], last]
-        steps.append(Step(np.column_stack((places, firsts.searchsorted(places))), team_at.get(first, 1)))
-    return steps
+        stages.append(Stage(np.column_stack((places, firsts.searchsorted(places))), team_at.get(first, 1)))
+    return stages
 
 
 def _levels_pay(partition: Partition, edges: int, tuning: Tuning) -> bool:
@@ -84,7 +87,11 @@ def _levels_pay(partition: Partition, edges: int, tuning: Tuning) -> bool:
 def _by_level(
     partition: Partition, edges: int, threads: int, tuning: Tuning
 ) -> tuple[Ids, Offsets, dict[int, Offsets]]:
-    """Sorted by level: where components start, the SCCs' spans, and by first place each busy level's cuts."""
+    """Sort the components by level.
+
+    Returns each component's first place in the new order, each SCC's span, and for each level with enough
+    work to share the places that cut it into segments, keyed by the level's first place.
+    """
     depth = partition.level.max() - partition.level
     # NumPy sorts keys of up to 16 bits in linear time.
     components = np.argsort(depth.astype(np.min_scalar_type(depth.max())), kind="stable")
@@ -101,7 +108,7 @@ def _by_level(
         (np.diff(work_before[bounds]) >= tuning.parallel_work) & (np.diff(bounds) > 1)
     ):
         first, last = bounds[level : level + 2]
-        shares = np.linspace(work_before[first], work_before[last], threads * _CHUNKS_PER_THREAD + 1)
+        shares = np.linspace(work_before[first], work_before[last], threads * _SEGMENTS_PER_THREAD + 1)
         levels[int(places[first])] = places[np.unique(work_before.searchsorted(shares))]
     return starts, np.column_stack((places[:-1][cyclic], places[1:][cyclic])), levels
 
@@ -110,7 +117,10 @@ def _by_level(
 def _arrange(
     offsets: Offsets, partition: Partition, starts: Ids, order: Ids, sccs: Offsets, position: Ids
 ) -> None:
-    """Fill `order` if there are `starts`, which get used up. Then fill `position` and each SCC's EDGES."""
+    """Fill `position` and each SCC's EDGES, in time linear in the vertices.
+
+    If `starts` gives each component's first place, fills `order` from it first, and overwrites `starts`.
+    """
     if len(starts):
         for v in partition.order:
             order[starts[partition.component[v]]] = v

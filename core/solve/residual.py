@@ -38,6 +38,7 @@ def two_sum(a: float, b: float) -> tuple[float, float]:
 
 @kernel
 def _sum_rows(graph: Csr, sums: Floats) -> None:
+    """Fill `sums` as `out_weights` says. Reads each edge weight once."""
     for u in range(len(sums)):
         first, last = graph.offsets[u], graph.offsets[u + 1]
         total, error = float(last - first), 0.0
@@ -57,7 +58,10 @@ def _add(sums: Floats, v: int, amount: float) -> None:
 
 @kernel
 def _add_flows(graph: Csr, weights: Floats, ranks: Floats, flows: Floats, sums: Floats) -> None:
-    """Add each term of the residual to `sums[v]`: a running sum and its rounding errors. One pass."""
+    """Add each term of the residual to `sums[v]`: a running sum and its rounding errors.
+
+    Needs `sums` all 0, and `flows[u]` as the damped rank of `u` over its out-weight. Reads each edge once.
+    """
     offsets, targets, edge_weights = graph
     for u in range(len(ranks)):
         _add(sums, u, weights[u])

@@ -11,8 +11,8 @@ import numpy as np
 from rankd.core.base.arrays import Flags, Offsets, Records
 from rankd.core.base.intrinsics import atomic_add
 from rankd.core.base.jit import inlined, kernel, subroutine
-from rankd.core.solve.blocks import apply_correction, lay_out, measure
-from rankd.core.solve.direct import correct_directly, even_out
+from rankd.core.solve.bands import apply_correction, lay_out, measure
+from rankd.core.solve.direct import correct_directly, equalize_ties
 from rankd.core.solve.sweeps import begin_round, choose_mixture, mix, remember, sweep
 from rankd.core.solve.system import System, solve_acyclic
 from rankd.core.solve.team import (
@@ -41,61 +41,62 @@ _STRICTNESS = 0.5
 _MAX_STALLS = 6
 # Sweeps that a round may take to get going, at any damping.
 _LEAST_PATIENCE = 8
-# With this many blocks to a thread, few edges join blocks that are swept at the same time.
-_BLOCKS_PER_THREAD = 32
+# With this many bands to a thread, few edges join bands that are swept at the same time.
+_BANDS_PER_THREAD = 32
 
 
 @kernel
-def solve_chunks(
+def solve_segments(
     system: System,
     work: Workspace,
     sccs: Offsets,
-    chunks: Offsets,
+    segments: Offsets,
     taken: Offsets,
     solved: Flags,
     team: int,
     tuning: Tuning,
 ) -> int:
-    """Claim chunks by counting up `taken[0]` and solve them. Returns the edges scanned outside SCCs.
+    """Claim segments by counting up `taken[0]` and solve them. Returns the edges scanned outside SCCs.
 
-    Chunk `i` begins at place `chunks[i, 0]` of the order and row `chunks[i, 1]` of `sccs`, and ends where the
-    next begins. All that it depends on must be solved. `team` counts the threads that share `work`: the
-    others pass 0, and help until they are dismissed.
+    Segment `i` begins at place `segments[i, 0]` of the order and row `segments[i, 1]` of `sccs`, and ends
+    where the next begins. All that it depends on must be solved. `team` counts the threads on `work`: the
+    others pass 0, and help until they are dismissed. Stops at the first SCC that FAILED. Costs one pass over
+    the edges outside SCCs, and one over an SCC's edges for each of its sweeps and rounds.
     """
     if team == 0:
-        while await_tickets(work.board):
+        while await_tickets(work.counters):
             _run(system, work, _HELP)
         return 0
     scanned = 0
     while True:
-        chunk = atomic_add(taken, 0, 1)
-        if chunk >= len(chunks) - 1:
+        segment = atomic_add(taken, 0, 1)
+        if segment >= len(segments) - 1:
             return scanned
-        place = chunks[chunk, 0]
-        for row in range(chunks[chunk, 1], chunks[chunk + 1, 1]):
+        place = segments[segment, 0]
+        for row in range(segments[segment, 1], segments[segment + 1, 1]):
             if place < sccs[row, FIRST]:
                 scanned += solve_acyclic(system, place, sccs[row, FIRST], solved)
             _solve_scc(system, work, sccs[row], team, tuning)
             place = sccs[row, LAST]
             if sccs[row, FAILED]:
                 return scanned
-        scanned += solve_acyclic(system, place, chunks[chunk + 1, 0], solved)
+        scanned += solve_acyclic(system, place, segments[segment + 1, 0], solved)
 
 
 @inlined
 def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning: Tuning) -> None:
-    """Bring one SCC's true residuals within their thresholds, or set FAILED. One that passes is left be."""
+    """Bring one SCC's true residuals within their thresholds, or set FAILED. One that passes is kept."""
     job = work.job[0]
     job.first, job.size, job.team = scc[FIRST], scc[LAST] - scc[FIRST], team
     job.history, job.strictness = len(work.mixture), _STRICTNESS
-    _cut_into_blocks(work.job, work.block_at, tuning)
-    work.board[ROOM_TAKEN] = 0
+    _cut_into_bands(work.job, work.band_at, tuning)
+    work.counters[ROOM_TAKEN] = 0
     direct = job.size <= tuning.direct_vertices
 
     _run(system, work, _MEASURE if direct or system.warm else _LAY_OUT)
     least_excess, stalls = np.inf, 0
     while True:
-        excess = total(work.sums, job.blocks, EXCESS)
+        excess = total(work.sums, job.bands, EXCESS)
         if excess == 0:
             return
         if not excess < least_excess / 2:
@@ -108,7 +109,7 @@ def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning:
         if direct:
             correct_directly(system, job.first, job.size, work.residuals, work.dense)
             if scc[ROUNDS] == 0:
-                even_out(system, job.first, job.size, work.residuals)
+                equalize_ties(system, job.first, job.size, work.residuals)
         else:
             if system.warm and scc[ROUNDS] == 0:
                 _run(system, work, _LAY_OUT)
@@ -119,18 +120,18 @@ def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning:
 
 
 @inlined
-def _cut_into_blocks(jobs: Records, block_at: Offsets, tuning: Tuning) -> None:
+def _cut_into_bands(jobs: Records, band_at: Offsets, tuning: Tuning) -> None:
     job = jobs[0]
-    rows = tuning.block_vertices
+    rows = tuning.band_vertices
     if job.team > 1:
-        rows = min(rows, max(job.size // (_BLOCKS_PER_THREAD * job.team), tuning.least_block_vertices))
+        rows = min(rows, max(job.size // (_BANDS_PER_THREAD * job.team), tuning.least_band_vertices))
     job.shift = 0
     while 2 << job.shift <= rows:
         job.shift += 1
     stretch = ((job.size - 1) >> job.shift) // job.team + 1
-    job.blocks, job.prefetch = stretch * job.team, job.size >= tuning.prefetch_vertices
-    for i in range(job.blocks):
-        block_at[i] = i % stretch * job.team + i // stretch
+    job.bands, job.prefetch = stretch * job.team, job.size >= tuning.prefetch_vertices
+    for i in range(job.bands):
+        band_at[i] = i % stretch * job.team + i // stretch
 
 
 @inlined
@@ -139,13 +140,13 @@ def _correct_by_sweeps(system: System, work: Workspace, most_patience: int) -> i
     job = work.job[0]
     # Plain sweeps shrink the residual by the damping or better, so they quarter it within this many.
     patience = min(_LEAST_PATIENCE + math.log(0.25) / math.log(system.damping), most_patience)
-    job.scale, job.sweeps = total(work.sums, job.blocks, NORM), 0
+    job.scale, job.sweeps = total(work.sums, job.bands, NORM), 0
     work.values[2 * job.size] = 0
     _run(system, work, _BEGIN_ROUND)
     least_excess, deadline = np.inf, patience
     while True:
         _run(system, work, _SWEEP)
-        excess = total(work.sums, job.blocks, EXCESS)
+        excess = total(work.sums, job.bands, EXCESS)
         if excess < least_excess / 2:
             least_excess, deadline = excess, job.sweeps + patience
         if not 0 < excess < np.inf or job.sweeps >= deadline:
@@ -160,29 +161,29 @@ def _correct_by_sweeps(system: System, work: Workspace, most_patience: int) -> i
 
 @subroutine
 def _run(system: System, work: Workspace, task: np.int64) -> None:
-    """Do a task for every block, with whoever helps. With _HELP, do what is left of the leader's task."""
-    job, board = work.job[0], work.board
+    """Do a task for every band, with whoever helps. With _HELP, do what is left of the leader's task."""
+    job, counters = work.job[0], work.counters
     if task != _HELP:
         job.task = task
-        atomic_add(board, POSTED, job.blocks)
+        atomic_add(counters, POSTED, job.bands)
     while True:
-        ticket = claim(board)
+        ticket = claim(counters)
         if ticket == NO_TICKET:
             break
-        block = ticket - (board[POSTED] - job.blocks)
+        band = ticket - (counters[POSTED] - job.bands)
         if job.task == _SWEEP:
-            sweep(work, system.damping, block)
-            remember(work, block)
+            sweep(work, system.damping, band)
+            remember(work, band)
         elif job.task == _MIX:
-            mix(work, block)
+            mix(work, band)
         elif job.task == _MEASURE:
-            measure(system, work, block)
+            measure(system, work, band)
         elif job.task == _LAY_OUT:
-            lay_out(system, work, block)
+            lay_out(system, work, band)
         elif job.task == _BEGIN_ROUND:
-            begin_round(work, block)
+            begin_round(work, band)
         else:
-            apply_correction(system, work, block)
-        count_one(board, FINISHED)
+            apply_correction(system, work, band)
+        count_one(counters, FINISHED)
     if task != _HELP:
-        await_count(board, FINISHED, board[POSTED])
+        await_count(counters, FINISHED, counters[POSTED])

@@ -11,7 +11,7 @@ from rankd.core.errors import ConvergenceError
 from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.plan import Plan, make_plan
 from rankd.core.solve.residual import by_vertex, out_weights
-from rankd.core.solve.scc import EDGES, FAILED, FIRST, LAST, ROUNDS, SWEEPS, solve_chunks
+from rankd.core.solve.scc import EDGES, FAILED, FIRST, LAST, ROUNDS, SWEEPS, solve_segments
 from rankd.core.solve.system import System
 from rankd.core.solve.team import DISMISSED
 from rankd.core.solve.threads import run_together, thread_count
@@ -58,18 +58,18 @@ class Prepared(NamedTuple):
         structure = *self.inward, self.out_weights, plan.order, plan.position
         state = by_vertex(n, weights), by_vertex(n, limits), ranks, flows
         solved = np.zeros(n if warm else 0, np.bool_)
-        scanned = _follow(
+        scanned = _run_plan(
             plan, System(*structure, *state, float(damping), warm), solved, self.threads, self.tuning
         )
 
         sccs = plan.sccs
         scanned += int(sccs[:, EDGES] @ (sccs[:, SWEEPS] + sccs[:, ROUNDS] + 1))
-        leaders = plan.order[sccs[:, FIRST]]
+        first_vertices = plan.order[sccs[:, FIRST]]
         sweeps = np.zeros(len(partition.size), np.int64)
-        sweeps[partition.component[leaders]] = sccs[:, SWEEPS]
+        sweeps[partition.component[first_vertices]] = sccs[:, SWEEPS]
         components = len(sweeps)
         if warm:
-            solved[leaders] = sccs[:, ROUNDS] > 0
+            solved[first_vertices] = sccs[:, ROUNDS] > 0
             components = int(np.count_nonzero(np.bincount(partition.component[solved])))
         return Solution(ranks, scanned, components, partition, sweeps)
 
@@ -122,8 +122,8 @@ def limits_for(weights: Floats, damping: float, tolerance: float) -> Floats:
     return limits
 
 
-def _follow(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tuning) -> int:
-    """Take the plan's steps. Returns the edges scanned outside SCCs."""
+def _run_plan(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tuning) -> int:
+    """Run the plan's stages in order. Returns the edges scanned outside SCCs."""
     history = tuning.long_history if system.damping >= tuning.long_history_damping else tuning.history
 
     def workspace_for(sccs: Offsets) -> Workspace:
@@ -132,24 +132,24 @@ def _follow(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tun
 
     workspaces = [workspace_for(plan.sccs)]
 
-    def work_on(chunks: Offsets, taken: Offsets, work: Workspace, team: int) -> int:
+    def work_on(segments: Offsets, taken: Offsets, work: Workspace, team: int) -> int:
         try:
-            return solve_chunks(system, work, plan.sccs, chunks, taken, solved, team, tuning)
+            return solve_segments(system, work, plan.sccs, segments, taken, solved, team, tuning)
         finally:
-            work.board[DISMISSED] = True
+            work.counters[DISMISSED] = True
 
     scanned = 0
-    for chunks, team in plan.steps:
-        job = partial(work_on, chunks, np.zeros(1, np.int64))
+    for segments, team in plan.stages:
+        job = partial(work_on, segments, np.zeros(1, np.int64))
         if team > 1:
-            workspaces[0].board[DISMISSED] = False
+            workspaces[0].counters[DISMISSED] = False
             jobs = [partial(job, workspaces[0], team), *[partial(job, workspaces[0], 0)] * (team - 1)]
         else:
-            workers = min(threads, len(chunks) - 1)
+            workers = min(threads, len(segments) - 1)
             workspaces += [workspace_for(plan.sccs[plan.teams == 1]) for _ in range(len(workspaces), workers)]
             jobs = [partial(job, work, 1) for work in workspaces[:workers]]
         scanned += sum(run_together(jobs))
-        _check(plan.sccs[chunks[0, 1] : chunks[-1, 1]], system.damping)
+        _check(plan.sccs[segments[0, 1] : segments[-1, 1]], system.damping)
     return scanned
 
 

@@ -1,4 +1,4 @@
-"""Gauss-Seidel sweeps with Anderson acceleration, block by block.
+"""Gauss-Seidel sweeps with Anderson acceleration, band by band.
 
 After each sweep, Anderson's method finds the combination of the last few sweeps whose changes come closest to
 cancelling, and the next sweep starts from that combination of their values. Any start is a valid one, so the
@@ -11,9 +11,9 @@ from rankd.core.base.intrinsics import add_in_any_order, multiply_add, prefetch
 from rankd.core.base.jit import subroutine
 from rankd.core.solve.direct import eliminate
 from rankd.core.solve.team import SWEPT, await_count, count_one
-from rankd.core.solve.workspace import EXCESS, GROUP, PRODUCTS, ROW_END, Workspace, block_rows, total
+from rankd.core.solve.workspace import EXCESS, GROUP, PRODUCTS, ROW_END, Workspace, band_rows, total
 
-# A sweep's plain sums are not to be trusted below this share of a value. The next round goes further.
+# A change below this share of a value is rounding noise of the sweep's uncompensated sums, and is ignored.
 _SWEEP_PRECISION = 2.0**-43
 
 # Keeps the combination bounded when the changes are parallel to within float32's rounding.
@@ -25,32 +25,33 @@ _CARRY = np.array([1.0, 0.0])  # How much of the running sum the next group keep
 
 
 @subroutine
-def begin_round(work: Workspace, block: int) -> None:
-    """Start the correction from 0, in the round's unit."""
+def begin_round(work: Workspace, band: int) -> None:
+    """Set the band's correction to 0, and divide its residuals and thresholds by the round's scale."""
     job = work.job[0]
     size, scale, strictness = np.uint64(job.size), job.scale, job.strictness
-    work.board[SWEPT + block] = 0
-    top, bottom = block_rows(work.job, block)
+    work.counters[SWEPT + band] = 0
+    top, bottom = band_rows(work.job, band)
     for row in range(top, bottom):
         work.residuals[row] = work.residuals[row] / scale * work.gains[row]
         work.thresholds[row] = work.thresholds[row] / scale * strictness
     for row in range(top, bottom):
-        work.values[row] = work.values[size + row] = work.steps[0, row] = 0
+        work.values[row] = work.values[size + row] = work.advances[0, row] = 0
 
 
 @subroutine
-def sweep(work: Workspace, damping: float, block: int) -> None:
-    """Update the block's rows in order, once every block that is `team` or more before it has been updated.
+def sweep(work: Workspace, damping: float, band: int) -> None:
+    """Update the band's rows in order, once every band that is `team` or more before it has been updated.
 
-    Each group stores its row's value so far and the last one stands, which is cheaper than the branch.
+    Needs `lay_out` and `begin_round`. Costs one read for each padded edge. Every group of edges stores its
+    row's value so far, and the row's last group overwrites it. That is cheaper than a branch.
     """
     job = work.job[0]
-    for earlier in range(max(block - 2 * job.team + 1, 0), block - job.team + 1):
-        await_count(work.board, SWEPT + earlier, job.sweeps + 1)
+    for earlier in range(max(band - 2 * job.team + 1, 0), band - job.team + 1):
+        await_count(work.counters, SWEPT + earlier, job.sweeps + 1)
     sources, shares, values = work.sources, work.shares, work.values
-    row, inflow, carry = block_rows(work.job, block)[0], 0.0, 0.0
-    first, last = np.uint64(work.extents[block, 0]), np.uint64(work.extents[block, 1])
-    prefetch_until = np.uint64(max(work.extents[block, 1] - _PREFETCH_PLACES, 0) * job.prefetch)
+    row, inflow, carry = band_rows(work.job, band)[0], 0.0, 0.0
+    first, last = np.uint64(work.extents[band, 0]), np.uint64(work.extents[band, 1])
+    prefetch_until = np.uint64(max(work.extents[band, 1] - _PREFETCH_PLACES, 0) * job.prefetch)
     one, two, three, low_bits = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(ROW_END - 1)
     for e in range(first, last, np.uint64(GROUP)):
         if e < prefetch_until:
@@ -66,29 +67,32 @@ def sweep(work: Workspace, damping: float, block: int) -> None:
         ended = tail // np.uint64(ROW_END)
         carry = _CARRY[ended]
         row += ended
-    count_one(work.board, SWEPT + block)
+    count_one(work.counters, SWEPT + band)
 
 
 @subroutine
-def remember(work: Workspace, block: int) -> None:
-    """Add the sweep to the history. Sums its PRODUCTS, and in EXCESS what its changes exceed their aim by."""
+def remember(work: Workspace, band: int) -> None:
+    """Add the band's latest sweep to Anderson's history, in one pass for each remembered sweep.
+
+    Sums the PRODUCTS of its changes with the earlier ones, and in EXCESS how far they exceed the thresholds.
+    """
     job = work.job[0]
     size, newest = np.uint64(job.size), job.sweeps % job.history
-    top, bottom = block_rows(work.job, block)
-    values, changes, steps = work.values, work.changes[newest], work.steps[newest]
+    top, bottom = band_rows(work.job, band)
+    values, changes, advances = work.values, work.changes[newest], work.advances[newest]
     excess = 0.0
     for row in range(top, bottom):
-        step, per_gain = values[row] - values[size + row], 1 / work.gains[row]
-        over = (abs(step) - _SWEEP_PRECISION * abs(values[row])) * per_gain - work.thresholds[row]
+        advance, per_gain = values[row] - values[size + row], 1 / work.gains[row]
+        over = (abs(advance) - _SWEEP_PRECISION * abs(values[row])) * per_gain - work.thresholds[row]
         excess = add_in_any_order(excess, 0.0 if over <= 0 else over)
-        changes[row] = step * per_gain
-        steps[row] += np.float32(step)
-    work.sums[block, EXCESS] = excess
+        changes[row] = advance * per_gain
+        advances[row] += np.float32(advance)
+    work.sums[band, EXCESS] = excess
     for slot in range(min(job.sweeps + 1, job.history)):
         other, product = work.changes[slot], 0.0
         for row in range(top, bottom):
             product = add_in_any_order(product, np.float64(changes[row]) * np.float64(other[row]))
-        work.sums[block, PRODUCTS + slot] = product
+        work.sums[band, PRODUCTS + slot] = product
 
 
 @subroutine
@@ -97,7 +101,7 @@ def choose_mixture(work: Workspace) -> None:
     job, dense, products = work.job[0], work.dense, work.products
     newest, count = job.sweeps % job.history, min(job.sweeps + 1, job.history)
     for slot in range(count):
-        products[newest, slot] = products[slot, newest] = total(work.sums, job.blocks, PRODUCTS + slot)
+        products[newest, slot] = products[slot, newest] = total(work.sums, job.bands, PRODUCTS + slot)
     for i in range(count):
         for j in range(count):
             dense[i, j] = products[i, j]
@@ -107,7 +111,7 @@ def choose_mixture(work: Workspace) -> None:
     weight = 0.0
     for slot in range(count):
         weight += dense[slot, count]
-    # Going back to a sweep undoes every step since, so a step is undone by the weight of all before it.
+    # The history holds differences between sweeps, so each is subtracted with the weight of all older sweeps.
     older = 0.0
     for age in range(count - 1, -1, -1):
         slot = (job.sweeps - age) % job.history
@@ -116,19 +120,19 @@ def choose_mixture(work: Workspace) -> None:
 
 
 @subroutine
-def mix(work: Workspace, block: int) -> None:
-    """Move the values to the chosen combination. The move is the start of the next sweep's step."""
+def mix(work: Workspace, band: int) -> None:
+    """Move the values to the chosen combination. The move is the start of the next sweep's advance."""
     job = work.job[0]
     size, upcoming = np.uint64(job.size), (job.sweeps + 1) % job.history
-    top, bottom = block_rows(work.job, block)
-    move = work.steps[upcoming]
+    top, bottom = band_rows(work.job, band)
+    move = work.advances[upcoming]
     for row in range(top, bottom):
         move[row] = 0
     for slot in range(min(job.sweeps + 1, job.history)):
         if slot != upcoming:
-            steps, share = work.steps[slot], np.float32(work.mixture[slot])
+            advances, share = work.advances[slot], np.float32(work.mixture[slot])
             for row in range(top, bottom):
-                move[row] -= share * steps[row]
+                move[row] -= share * advances[row]
     values, before = work.values[top:bottom], work.values[size + top : size + bottom]
     move = move[top:bottom]
     for i in range(len(values)):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     # Dense elimination costs size³/3 at worst, and overtakes some 30 sweeps at about this many vertices.
     direct_vertices: int = 80
-    # A block is long enough to stream, and its vectors stay in L2 from its sweep to its Anderson products.
-    block_vertices: int = 8192
-    # Below this, claiming a block costs a noticeable share of sweeping it. Both are powers of two.
-    least_block_vertices: int = 128
+    # A band is long enough to stream, and its vectors stay in L2 from its sweep to its Anderson products.
+    band_vertices: int = 8192
+    # Below this, claiming a band costs a noticeable share of sweeping it. Both are powers of two.
+    least_band_vertices: int = 128
     # From here an SCC's values overflow L2, and fetching them ahead of their use pays.
     prefetch_vertices: int = 200_000
     # Each thread in one SCC needs this many edges to outweigh the hand-over between sweeps.

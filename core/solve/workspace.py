@@ -1,4 +1,4 @@
-"""Scratch arrays for solving one SCC after another. An SCC's vertices are its rows, cut into blocks."""
+"""Scratch arrays for solving one SCC after another. An SCC's vertices are its rows, cut into bands."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from rankd.core.base.arrays import Floats, Ids, Offsets, Records
 from rankd.core.base.jit import inlined
-from rankd.core.solve.team import new_board
+from rankd.core.solve.team import new_counters
 from rankd.core.solve.tuning import Tuning
 
 # A row's edges are padded to whole groups, so that a sweep has no branch that depends on a degree.
@@ -20,11 +20,11 @@ JOB = np.dtype(
     [
         ("first", np.int64),  # The SCC is order[first : first + size].
         ("size", np.int64),
-        ("shift", np.int64),  # A block has 2**shift rows.
-        ("blocks", np.int64),
-        ("team", np.int64),  # Threads. Blocks whose numbers differ by less may be swept at the same time.
+        ("shift", np.int64),  # A band has 2**shift rows.
+        ("bands", np.int64),
+        ("team", np.int64),  # Threads. Bands whose numbers differ by less may be swept at the same time.
         ("prefetch", np.bool_),
-        ("task", np.int64),  # What to do with each block.
+        ("task", np.int64),  # What to do with each band.
         ("sweeps", np.int64),  # Finished in this round.
         ("history", np.int64),  # The number of sweeps combined in this round.
         ("scale", np.float64),  # The unit of this round's values, which keeps them in float32's range.
@@ -45,10 +45,10 @@ class Workspace(NamedTuple):
     """
 
     job: Records
-    board: Offsets
-    extents: Offsets  # By block: its first and past-the-last place in `sources`.
-    block_at: Offsets  # The block of row `i` is `block_at[i >> shift]`.
-    sums: Floats  # By block, so that totals do not depend on which thread finished first.
+    counters: Offsets
+    extents: Offsets  # By band: its first and past-the-last place in `sources`.
+    band_at: Offsets  # The band of row `i` is `band_at[i >> shift]`.
+    sums: Floats  # By band, so that totals do not depend on which thread finished first.
     sources: Ids  # Each row's edges from other rows, as places in `values`.
     shares: Floats
     values: Floats  # The rows' values, then the same before this sweep, then a 0 for padding to point at.
@@ -56,25 +56,25 @@ class Workspace(NamedTuple):
     thresholds: Floats
     gains: Floats
     changes: NDArray[np.float32]  # A ring: what each recent sweep changed, in units of residual.
-    steps: NDArray[np.float32]  # A ring: each recent sweep's values less those of the sweep before.
+    advances: NDArray[np.float32]  # A ring: each recent sweep's values less those of the sweep before.
     products: Floats  # Of each pair of `changes`.
-    mixture: Floats  # How much of each of `steps` to take back.
+    mixture: Floats  # The share of each of `advances` that the next mix subtracts.
     dense: Floats  # A small system of equations, with its right-hand side as one more column.
 
 
 def new_workspace(rows: int, edges: int, weighted: bool, history: int, tuning: Tuning) -> Workspace:
     """Room for any SCC of up to so many rows and edges into them."""
-    blocks = 2 * (rows // tuning.least_block_vertices + 1)  # A team pads its stretches with empty blocks.
-    places = edges + (GROUP - 1) * rows + 2 * GROUP * blocks
+    bands = 2 * (rows // tuning.least_band_vertices + 1)  # A team pads its stretches with empty bands.
+    places = edges + (GROUP - 1) * rows + 2 * GROUP * bands
     unknowns = max(min(rows, tuning.direct_vertices), history)
     residuals, thresholds, gains = np.empty((3, rows))
-    changes, steps = np.empty((2, history, rows), np.float32)
+    changes, advances = np.empty((2, history, rows), np.float32)
     return Workspace(
         job=np.zeros(1, JOB),
-        board=new_board(blocks),
-        extents=np.empty((blocks, 2), np.int64),
-        block_at=np.empty(blocks, np.int64),
-        sums=np.zeros((blocks, PRODUCTS + history)),
+        counters=new_counters(bands),
+        extents=np.empty((bands, 2), np.int64),
+        band_at=np.empty(bands, np.int64),
+        sums=np.zeros((bands, PRODUCTS + history)),
         sources=np.empty(places, np.uint32),
         shares=np.empty(places if weighted else 0),
         values=np.empty(2 * rows + 1),
@@ -82,7 +82,7 @@ def new_workspace(rows: int, edges: int, weighted: bool, history: int, tuning: T
         thresholds=thresholds,
         gains=gains,
         changes=changes,
-        steps=steps,
+        advances=advances,
         products=np.empty((history, history)),
         mixture=np.empty(history),
         dense=np.empty((unknowns, unknowns + 1)),
@@ -90,20 +90,20 @@ def new_workspace(rows: int, edges: int, weighted: bool, history: int, tuning: T
 
 
 @inlined
-def block_rows(jobs: Records, block: int) -> tuple[np.uint64, np.uint64]:
-    """The first and past-the-last row of a block. Unsigned, which spares each index a test for its sign.
+def band_rows(jobs: Records, band: int) -> tuple[np.uint64, np.uint64]:
+    """The first and past-the-last row of a band. Unsigned, which spares each index a test for its sign.
 
-    The rows form one stretch for each thread, and the blocks take turns among the stretches. So blocks
+    The rows form one stretch for each thread, and the bands take turns among the stretches. So bands
     swept at the same time lie far apart, and few edges join them.
     """
     job = jobs[0]
-    top = (block % job.team * (job.blocks // job.team) + block // job.team) << job.shift
+    top = (band % job.team * (job.bands // job.team) + band // job.team) << job.shift
     return np.uint64(min(top, job.size)), np.uint64(min(top + (1 << job.shift), job.size))
 
 
 @inlined
-def total(sums: Floats, blocks: int, column: int) -> float:
+def total(sums: Floats, bands: int, column: int) -> float:
     result = 0.0
-    for block in range(blocks):
-        result += sums[block, column]
+    for band in range(bands):
+        result += sums[band, column]
     return result

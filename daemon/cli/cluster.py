@@ -28,8 +28,8 @@ def rank_on_cluster(
     with connect(scheduler, workers) as cluster:
         with progress("Reading"):
             graph = load(cluster, files, options, settings, threads)
-        edges = sum(census.edges for census in graph.censuses)
-        crossing = sum(census.crossing_edges for census in graph.censuses)
+        edges = sum(stats.edges for stats in graph.shard_stats)
+        crossing = sum(stats.crossing_edges for stats in graph.shard_stats)
         note(f"{graph.summary}; {counted(edges, 'distinct edge', 'distinct edges')}")
         shards = counted(len(graph.shards), "shard", "shards")
         holders = counted(len(cluster.workers), "worker", "workers")

@@ -9,28 +9,28 @@ from typing import NamedTuple
 
 from rankd.core.base.rules import Settings
 from rankd.core.errors import InvalidInputError
-from rankd.daemon.batch.cluster import parcels, shards
+from rankd.daemon.batch.cluster import routing, shards
 from rankd.daemon.batch.cluster.connection import Cluster, Future
-from rankd.daemon.batch.cluster.parcels import Share, Survey
-from rankd.daemon.batch.cluster.shards import Census
+from rankd.daemon.batch.cluster.routing import ReadTask, RowSample
+from rankd.daemon.batch.cluster.shards import ShardStats
 from rankd.storage.formats.edge_file import Report, plan_pieces
 from rankd.storage.formats.options import ReadOptions
 from rankd.storage.formats.reader import declared_vertices, summarize
 from rankd.storage.formats.streams import STDIN, expand
 
 # A task reads this much of a file, at least and at most: worth a task's overhead, and little beside a shard.
-MIN_PIECE_BYTES, MAX_PIECE_BYTES = 4 << 20, 256 << 20
-_PIECES_PER_THREAD = 2
+MIN_READ_BYTES, MAX_READ_BYTES = 4 << 20, 256 << 20
+_READS_PER_THREAD = 2
 # Building a shard takes several times the memory of keeping it, so a worker builds its share in parts.
 MAX_SHARD_ROWS = 200_000_000
 
 
 class ShardedGraph(NamedTuple):
-    """The futures of each shard's `Shard` and `Roster`, and its census."""
+    """The futures of each shard's `Shard` and `OwnedVertices`, and its stats."""
 
     shards: list[Future]
-    rosters: list[Future]
-    censuses: list[Census]
+    vertex_sets: list[Future]
+    shard_stats: list[ShardStats]
     summary: str
 
 
@@ -47,72 +47,78 @@ def load(
     if options.vertex_weights:
         options = replace(options, vertex_weights=os.path.abspath(options.vertex_weights))
     files = [os.path.abspath(path) for path in expand(paths)]
-    shares = _plan(cluster, files, options)
-    batches = [
-        cluster.submit(parcels.read_share, share, options, home=i) for i, share in enumerate(chain(*shares))
-    ]
+    tasks = _plan(cluster, files, options)
+    reads = [cluster.submit(routing.read_rows, task, options, home=i) for i, task in enumerate(chain(*tasks))]
     # One at a time, so that of several bad rows the first is reported.
-    surveys = [future.result() for future in [cluster.submit(parcels.survey, batch) for batch in batches]]
-    reports = _file_reports(shares, surveys)
+    row_samples = [future.result() for future in [cluster.submit(routing.sample_of, read) for read in reads]]
+    reports = _file_reports(tasks, row_samples)
 
-    listed = cluster.submit(parcels.read_vertices, options, declared_vertices(reports, paths))
-    surveys.append(cluster.submit(parcels.survey, listed).result())
-    rows = sum(size for found in surveys for size, _ in found.samples)
+    listed = cluster.submit(routing.read_vertices, options, declared_vertices(reports, paths))
+    row_samples.append(cluster.submit(routing.sample_of, listed).result())
+    rows = sum(size for found in row_samples for size, _ in found.samples)
     count = len(cluster.workers) * math.ceil(rows / len(cluster.workers) / MAX_SHARD_ROWS)
-    bounds = parcels.choose_bounds(surveys, count)
+    bounds = routing.choose_bounds(row_samples, count)
 
-    routed = [cluster.submit(parcels.route, batch, bounds) for batch in (listed, *batches)]
-    listed_parcels, *edge_parcels = (
-        [cluster.submit(parcels.pick, r, s) for s in range(count)] for r in routed
-    )
-    drafts = [
-        cluster.submit(shards.draft_shard, bounds, options.duplicates, *(p[s] for p in edge_parcels), home=s)
+    routed = [cluster.submit(routing.route, read, bounds) for read in (listed, *reads)]
+    listed_rows, *edge_rows = ([cluster.submit(routing.pick, r, s) for s in range(count)] for r in routed)
+    collected = [
+        cluster.submit(shards.collect_edges, bounds, options.duplicates, *(p[s] for p in edge_rows), home=s)
         for s in range(count)
     ]
     threads = threads or (cluster.threads if count == len(cluster.workers) else 1)
-    rosters, built = [], []
+    vertex_sets, built = [], []
     for s in range(count):
-        mentions = [cluster.submit(shards.mentioned, draft, s) for draft in drafts]
-        rosters.append(
-            cluster.submit(shards.enrol, s, settings.default_weight, listed_parcels[s], *mentions, home=s)
+        mentions = [cluster.submit(shards.mentioned, collected_edges, s) for collected_edges in collected]
+        vertex_sets.append(
+            cluster.submit(
+                shards.number_vertices, s, settings.default_weight, listed_rows[s], *mentions, home=s
+            )
         )
-        built.append(cluster.submit(shards.build_shard, s, drafts[s], rosters[s], settings, threads, home=s))
+        built.append(
+            cluster.submit(shards.build_shard, s, collected[s], vertex_sets[s], settings, threads, home=s)
+        )
     # Dask frees each of these once it has been used.
-    del batches, listed, routed, listed_parcels, edge_parcels, drafts, mentions
+    del reads, listed, routed, listed_rows, edge_rows, collected, mentions
 
-    censuses = cluster.results(
-        [cluster.submit(shards.census, *pair) for pair in zip(built, rosters, strict=True)]
+    shard_stats = cluster.results(
+        [cluster.submit(shards.stats_of, *pair) for pair in zip(built, vertex_sets, strict=True)]
     )
-    summary = summarize(reports, surveys[-1].reports, sum(census.vertices for census in censuses), options)
-    return ShardedGraph(built, rosters, censuses, summary)
+    summary = summarize(
+        reports, row_samples[-1].reports, sum(stats.vertices for stats in shard_stats), options
+    )
+    return ShardedGraph(built, vertex_sets, shard_stats, summary)
 
 
-def _plan(cluster: Cluster, files: list[str], options: ReadOptions) -> list[list[Share]]:
-    """For each file, the shares in which it is read."""
+def _plan(cluster: Cluster, files: list[str], options: ReadOptions) -> list[list[ReadTask]]:
+    """For each file, the tasks that read it."""
     for path in files:
         if os.path.exists(path) and not os.path.isfile(path):
             raise InvalidInputError(f"{path}: workers cannot read a pipe or a device; name a file")
     sizes = [os.path.getsize(path) for path in files]
     workers = len(cluster.workers)
-    piece_bytes = sum(sizes) // (workers * cluster.threads * _PIECES_PER_THREAD)
-    piece_bytes = min(max(piece_bytes, MIN_PIECE_BYTES), MAX_PIECE_BYTES)
+    read_bytes = sum(sizes) // (workers * cluster.threads * _READS_PER_THREAD)
+    read_bytes = min(max(read_bytes, MIN_READ_BYTES), MAX_READ_BYTES)
     plan, position = [], 0
     for path, size in zip(files, sizes, strict=True):
-        pieces = plan_pieces(path, options, piece_bytes)
+        pieces = plan_pieces(path, options, read_bytes)
         # A file that cannot be entered in the middle is read by several workers, and each keeps a part.
         stripes = max(1, math.ceil(workers * size / max(sum(sizes), 1) / len(pieces) - 0.5))
         plan.append(
-            [Share(position + i, piece, j, stripes) for i, piece in enumerate(pieces) for j in range(stripes)]
+            [
+                ReadTask(position + i, piece, j, stripes)
+                for i, piece in enumerate(pieces)
+                for j in range(stripes)
+            ]
         )
         position += len(pieces)
     return plan
 
 
-def _file_reports(plan: list[list[Share]], surveys: list[Survey]) -> list[Report]:
-    found, reports = iter(surveys), []
-    for shares in plan:
+def _file_reports(plan: list[list[ReadTask]], row_samples: list[RowSample]) -> list[Report]:
+    found, reports = iter(row_samples), []
+    for tasks in plan:
         # Each stripe has seen all of its piece.
-        first, *later = (s.reports[0] for share, s in zip(shares, found, strict=False) if share.stripe == 0)
+        first, *later = (s.reports[0] for task, s in zip(tasks, found, strict=False) if task.stripe == 0)
         for report in later:
             first.absorb(report)
         first.check_complete()

@@ -14,10 +14,10 @@ from rankd.core.base.arrays import Floats, Names, Offsets
 from rankd.core.errors import InvalidInputError
 from rankd.daemon.batch.cluster.connection import Cluster
 from rankd.daemon.batch.cluster.loading import ShardedGraph
-from rankd.daemon.batch.cluster.parcels import take
 from rankd.daemon.batch.cluster.rounds import Solved
-from rankd.daemon.batch.cluster.shards import Ranks, Roster
-from rankd.daemon.batch.local.ranking import BATCH_ROWS, Slack, error_bounds
+from rankd.daemon.batch.cluster.routing import take
+from rankd.daemon.batch.cluster.shards import OwnedVertices, Ranks
+from rankd.daemon.batch.local.ranking import BATCH_ROWS, ResidualSize, error_bounds
 from rankd.storage.formats.buffers import from_names, to_names
 from rankd.storage.formats.order import best_first, contenders, take_names
 from rankd.storage.formats.output import Batch, Format, write_rows
@@ -30,7 +30,7 @@ class Totals(NamedTuple):
     """What turns a rank into a record."""
 
     rank: float
-    slack: Slack
+    residual_size: ResidualSize
     damping: float
 
 
@@ -55,13 +55,13 @@ def write_folder(
             write_file(cluster, graph, solved, damping, top, Format.parquet, partial / _part_name(0))
         else:
             totals, parts = (
-                Totals(solved.total_rank, solved.slack, damping),
-                enumerate(zip(graph.rosters, solved.ranks, strict=True)),
+                Totals(solved.total_rank, solved.residual_size, damping),
+                enumerate(zip(graph.vertex_sets, solved.ranks, strict=True)),
             )
             cluster.results(
                 [cluster.submit(_write_part, *part, totals, partial / _part_name(s)) for s, part in parts]
             )
-            if not all((partial / _part_name(s)).exists() for s in range(len(graph.rosters))):
+            if not all((partial / _part_name(s)).exists() for s in range(len(graph.vertex_sets))):
                 raise InvalidInputError(f"{path}: is not the same folder on the workers as it is here")
         os.replace(partial, final)
     except BaseException:
@@ -78,11 +78,11 @@ def write_file(
     format: Format | None,
     path: Path | None,
 ) -> None:
-    parts = zip(graph.rosters, solved.ranks, strict=True)
+    parts = zip(graph.vertex_sets, solved.ranks, strict=True)
     best = cluster.results([cluster.submit(_best, *part, top) for part in parts])
     names = to_names(pa.concat_arrays([from_names(names) for names, _ in best]))
     ranks = np.concatenate([ranks for _, ranks in best])
-    totals = Totals(solved.total_rank, solved.slack, damping)
+    totals = Totals(solved.total_rank, solved.residual_size, damping)
     write_rows(COLUMNS, _batches(names, ranks, best_first(names, ranks, top), totals), format, path)
 
 
@@ -90,17 +90,17 @@ def _part_name(shard: int) -> str:
     return f"part-{shard:05}.parquet"
 
 
-def _best(roster: Roster, ranks: Ranks, top: int | None) -> tuple[Names, Floats]:
+def _best(owned: OwnedVertices, ranks: Ranks, top: int | None) -> tuple[Names, Floats]:
     chosen = contenders(ranks.own, top)
-    names, values = to_names(as_text(take(roster.names, chosen))), ranks.own[chosen]
+    names, values = to_names(as_text(take(owned.names, chosen))), ranks.own[chosen]
     if top is None:
         return names, values
     order = best_first(names, values, top)
     return take_names(names, order), values[order]
 
 
-def _write_part(roster: Roster, ranks: Ranks, totals: Totals, path: Path) -> None:
-    names, values = _best(roster, ranks, None)
+def _write_part(owned: OwnedVertices, ranks: Ranks, totals: Totals, path: Path) -> None:
+    names, values = _best(owned, ranks, None)
     write_rows(COLUMNS, _batches(names, values, best_first(names, values), totals), Format.parquet, path)
 
 
@@ -108,7 +108,7 @@ def _batches(names: Names, ranks: Floats, order: Offsets, totals: Totals) -> Ite
     for first in range(0, len(order), BATCH_ROWS):
         batch = order[first : first + BATCH_ROWS]
         rank = ranks[batch]
-        bounds = error_bounds(rank, totals.slack, totals.damping)
+        bounds = error_bounds(rank, totals.residual_size, totals.damping)
         yield dict(
             zip(COLUMNS, (take_names(names, batch), rank, rank / (totals.rank or 1.0), bounds), strict=True)
         )

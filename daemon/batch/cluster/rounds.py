@@ -1,7 +1,7 @@
 """The outer iteration. In a round every shard solves for a guess at the rank that flows in from the others.
 
 What then really flows in, less the guess, is the part of the residual that the shards cannot see. When that
-is small, an audit computes the true residual at every vertex, and only its verdict ends the solve.
+is small, an audit computes the true residual at every vertex, and only that ends the solve.
 """
 
 import math
@@ -16,16 +16,17 @@ from rankd.daemon.batch.cluster import shards
 from rankd.daemon.batch.cluster.anderson import Anderson
 from rankd.daemon.batch.cluster.connection import Cluster, Future
 from rankd.daemon.batch.cluster.loading import ShardedGraph
-from rankd.daemon.batch.cluster.shards import Limits, Verdict
-from rankd.daemon.batch.local.ranking import Slack
+from rankd.daemon.batch.cluster.shards import AuditResult, Limits
+from rankd.daemon.batch.local.ranking import ResidualSize
 
-# A shard solves only so much closer than the guess is likely to be, and at last to this share of the limits.
+# While the guess is poor, a shard solves only to _INNER_LEAD of the guess's error. In the end it solves to
+# _INNER_SHARE of the limits.
 _INNER_LEAD = 0.1
 _INNER_SHARE = 0.25
 # To rebuild a shard's ranks Dask repeats the rounds that led to them, so it keeps their guesses. After
 # this many the ranks pass through the driver, which ends that chain.
 CHAINED_ROUNDS = 32
-# After so many without progress the shards solve more closely, and acceleration restarts.
+# After this many rounds without progress the shards solve more closely, and acceleration restarts.
 _STALLED_ROUNDS = 3
 
 
@@ -39,7 +40,7 @@ class Solved(NamedTuple):
 
     ranks: list[Future]
     total_rank: float
-    slack: Slack
+    residual_size: ResidualSize
     rounds: int
     round_bytes: int
 
@@ -50,14 +51,14 @@ def iterate(
     settings: Settings,
     on_round: Callable[[Round], None],
 ) -> Solved:
-    censuses, damping = graph.censuses, settings.damping
+    shard_stats, damping = graph.shard_stats, settings.damping
     limits = _promise(graph, settings)
-    passing = limits.at(np.concatenate([census.boundary_weights for census in censuses]))
-    cuts = np.cumsum([len(census.boundary_weights) for census in censuses])[:-1]
+    passing = limits.at(np.concatenate([stats.boundary_weights for stats in shard_stats]))
+    cuts = np.cumsum([len(stats.boundary_weights) for stats in shard_stats])[:-1]
 
     guess, anderson = np.zeros(len(passing)), Anderson()
-    ranks: list[Future] = [None] * len(censuses)
-    crossing = sum(census.crossing_edges for census in censuses) / max(1, sum(c.edges for c in censuses))
+    ranks: list[Future] = [None] * len(shard_stats)
+    crossing = sum(stats.crossing_edges for stats in shard_stats) / max(1, sum(c.edges for c in shard_stats))
     looseness, caution = max(_INNER_SHARE, _INNER_LEAD * crossing / settings.tolerance), 1.0
     least, improved = math.inf, 0
     number = 0
@@ -66,7 +67,7 @@ def iterate(
         inner = Limits(limits.slope * looseness * caution, limits.floor * looseness * caution)
         if number > 1 and (number - 1) % CHAINED_ROUNDS == 0:
             ranks = cluster.results([cluster.submit(shards.own_ranks, part) for part in ranks])
-        parts = zip(graph.shards, graph.rosters, np.split(guess, cuts), ranks, strict=True)
+        parts = zip(graph.shards, graph.vertex_sets, np.split(guess, cuts), ranks, strict=True)
         ranks = [
             cluster.submit(shards.solve_shard, *part, inner, damping, home=s) for s, part in enumerate(parts)
         ]
@@ -76,12 +77,16 @@ def iterate(
         worst = float(np.max(change / (passing + ROUNDING_ALLOWANCE * inflow), initial=0))
         on_round(Round(number, max(worst, looseness * caution) * settings.tolerance))
         if worst < 1 and looseness * caution < 1:
-            verdicts = _audit(cluster, graph, ranks, limits, damping)
-            if all(verdict.worst <= 1 for verdict in verdicts):
-                slack = Slack(max(v.slack.share for v in verdicts), sum(v.slack.total for v in verdicts))
-                ghosts = sum(int(census.ghosts.sum()) for census in censuses)
-                total_rank = math.fsum(verdict.total_rank for verdict in verdicts)
-                return Solved(ranks, total_rank, slack, number, (ghosts + 2 * len(guess)) * guess.itemsize)
+            audits = _audit(cluster, graph, ranks, limits, damping)
+            if all(result.worst <= 1 for result in audits):
+                residual_size = ResidualSize(
+                    max(v.residual_size.share for v in audits), sum(v.residual_size.total for v in audits)
+                )
+                ghosts = sum(int(stats.ghosts.sum()) for stats in shard_stats)
+                total_rank = math.fsum(result.total_rank for result in audits)
+                return Solved(
+                    ranks, total_rank, residual_size, number, (ghosts + 2 * len(guess)) * guess.itemsize
+                )
 
         if (size := float(change.sum())) < least:
             least, improved = size, number
@@ -105,9 +110,9 @@ def _patience(damping: float) -> float:
 
 def _promise(graph: ShardedGraph, settings: Settings) -> Limits:
     """The limits of the one-machine solve: at every vertex, or in sum where some vertex weight is 0."""
-    if min(census.least_weight for census in graph.censuses) > 0:
+    if min(stats.least_weight for stats in graph.shard_stats) > 0:
         return Limits(settings.tolerance, 0.0)
-    mean = sum(c.total_weight for c in graph.censuses) / sum(c.vertices for c in graph.censuses)
+    mean = sum(c.total_weight for c in graph.shard_stats) / sum(c.vertices for c in graph.shard_stats)
     slope = settings.tolerance * (1 - settings.damping) / 2
     return Limits(slope, max(slope * mean, 1e-200))
 
@@ -115,17 +120,17 @@ def _promise(graph: ShardedGraph, settings: Settings) -> Limits:
 def _exchange(cluster: Cluster, graph: ShardedGraph, outgoing: list[Future]) -> list[Future]:
     """For each shard, the sum of what the others send to its boundary. It goes from worker to worker."""
     received = []
-    for owner, roster in enumerate(graph.rosters):
-        senders = [s for s, census in enumerate(graph.censuses) if census.ghosts[owner]]
+    for owner, owned in enumerate(graph.vertex_sets):
+        senders = [s for s, stats in enumerate(graph.shard_stats) if stats.ghosts[owner]]
         amounts = [cluster.submit(shards.crossing_to, outgoing[s], owner) for s in senders]
-        received.append(cluster.submit(shards.receive, roster, senders, *amounts, home=owner))
+        received.append(cluster.submit(shards.receive, owned, senders, *amounts, home=owner))
     return received
 
 
 def _audit(
     cluster: Cluster, graph: ShardedGraph, ranks: list[Future], limits: Limits, damping: float
-) -> list[Verdict]:
-    parts = zip(graph.shards, graph.rosters, ranks, strict=True)
+) -> list[AuditResult]:
+    parts = zip(graph.shards, graph.vertex_sets, ranks, strict=True)
     local = [cluster.submit(shards.local_residual, *part, damping) for part in parts]
-    terms = zip(graph.rosters, ranks, local, _exchange(cluster, graph, local), strict=True)
+    terms = zip(graph.vertex_sets, ranks, local, _exchange(cluster, graph, local), strict=True)
     return cluster.results([cluster.submit(shards.audit, *term, limits) for term in terms])

@@ -16,8 +16,8 @@ from rankd.core.base.csr import from_edges, transpose, without_loops
 from rankd.core.base.rules import ROUNDING_ALLOWANCE, Settings
 from rankd.core.solve.residual import true_residual
 from rankd.core.solve.solver import Prepared, prepare
-from rankd.daemon.batch.cluster.parcels import Rows, by_owner, take
-from rankd.daemon.batch.local.ranking import Slack, slack_of
+from rankd.daemon.batch.cluster.routing import Rows, by_owner, take
+from rankd.daemon.batch.local.ranking import ResidualSize, residual_size_of
 from rankd.storage.formats.numbering import Numbering, TableBuilder
 from rankd.storage.formats.options import Duplicates
 from rankd.storage.formats.values import EdgeBlock, NameColumn
@@ -26,7 +26,7 @@ _GHOST_LIMIT = 1e-300  # A ghost's rank is always brought up to date, to within 
 _AUDIT_ALLOWANCE = ROUNDING_ALLOWANCE * 3 / 4  # The rest is for the rounding of the audit itself.
 
 
-class Draft(NamedTuple):
+class ShardEdges(NamedTuple):
     """A shard's edges, between ids that go through `mentioned`: the names in them, by owner."""
 
     sources: Ids
@@ -35,7 +35,7 @@ class Draft(NamedTuple):
     mentioned: list[NameColumn]
 
 
-class Roster(NamedTuple):
+class OwnedVertices(NamedTuple):
     """The vertices that a shard owns.
 
     `mentions[s]` are the ids of those that shard `s` mentions, and `boundary` of those that others mention.
@@ -55,7 +55,7 @@ class Shard(NamedTuple):
     edges: int  # Counts loops, even where they are ignored.
 
 
-class Census(NamedTuple):
+class ShardStats(NamedTuple):
     """What the driver learns of a shard."""
 
     vertices: int
@@ -77,28 +77,30 @@ class Limits(NamedTuple):
         return self.slope * weights + self.floor
 
 
-class Verdict(NamedTuple):
+class AuditResult(NamedTuple):
     """`worst` is the largest true residual over what passes there."""
 
     worst: float
-    slack: Slack
+    residual_size: ResidualSize
     total_rank: float
 
 
-def draft_shard(bounds: NameColumn, duplicates: Duplicates, *parcels: list[Rows]) -> Draft:
-    builder = TableBuilder(EdgeBlock(*rows[1:]) for rows in _in_order(parcels))
+def collect_edges(bounds: NameColumn, duplicates: Duplicates, *routed: list[Rows]) -> ShardEdges:
+    builder = TableBuilder(EdgeBlock(*rows[1:]) for rows in _in_order(routed))
     names, table = builder.finish_unnamed(duplicates)
     groups = by_owner(names, bounds)
     ids = np.empty(len(names), np.uint32)
     ids[np.concatenate(groups)] = np.arange(len(names))
-    return Draft(ids[table.sources], ids[table.targets], table.weights, [take(names, g) for g in groups])
+    return ShardEdges(ids[table.sources], ids[table.targets], table.weights, [take(names, g) for g in groups])
 
 
-def mentioned(draft: Draft, owner: int) -> NameColumn:
-    return draft.mentioned[owner]
+def mentioned(collected_edges: ShardEdges, owner: int) -> NameColumn:
+    return collected_edges.mentioned[owner]
 
 
-def enrol(shard: int, default_weight: float, listed: list[Rows], *mentions: NameColumn) -> Roster:
+def number_vertices(
+    shard: int, default_weight: float, listed: list[Rows], *mentions: NameColumn
+) -> OwnedVertices:
     """Number the names that each shard `mentions` of this one's, and those `listed` apart from the edges."""
     numbering, listed = Numbering(), _in_order([listed])
     # Its own come first, in the order of its edges.
@@ -113,31 +115,35 @@ def enrol(shard: int, default_weight: float, listed: list[Rows], *mentions: Name
             weights[distinct] = rows.weights[::-1][last]
     for other in range(len(mentions)):
         crossed[ids[other]] |= other != shard
-    return Roster(names, weights, ids[: len(mentions)], np.flatnonzero(crossed).astype(np.uint32))
+    return OwnedVertices(names, weights, ids[: len(mentions)], np.flatnonzero(crossed).astype(np.uint32))
 
 
-def build_shard(shard: int, draft: Draft, roster: Roster, settings: Settings, threads: int) -> Shard:
-    counts = [len(names) if owner != shard else 0 for owner, names in enumerate(draft.mentioned)]
-    ghosts = len(roster.weights) + np.cumsum([0, *counts])
+def build_shard(
+    shard: int, collected_edges: ShardEdges, owned: OwnedVertices, settings: Settings, threads: int
+) -> Shard:
+    counts = [len(names) if owner != shard else 0 for owner, names in enumerate(collected_edges.mentioned)]
+    ghosts = len(owned.weights) + np.cumsum([0, *counts])
     ranges = [np.arange(ghosts[owner], ghosts[owner + 1], dtype=np.uint32) for owner in range(len(counts))]
-    ranges[shard] = roster.mentions[shard]
+    ranges[shard] = owned.mentions[shard]
     ids = np.concatenate(ranges)
-    graph = from_edges(int(ghosts[-1]), ids[draft.sources], ids[draft.targets], draft.weights)
+    graph = from_edges(
+        int(ghosts[-1]), ids[collected_edges.sources], ids[collected_edges.targets], collected_edges.weights
+    )
     edges = len(graph.targets)
     graph = without_loops(graph) if settings.ignore_loops else graph
     return Shard(prepare(graph, threads=threads), ghosts, edges)
 
 
-def census(shard: Shard, roster: Roster) -> Census:
-    inward, weights = shard.prepared.inward, roster.weights
-    return Census(
+def stats_of(shard: Shard, owned: OwnedVertices) -> ShardStats:
+    inward, weights = shard.prepared.inward, owned.weights
+    return ShardStats(
         vertices=len(weights),
         edges=shard.edges,
         crossing_edges=int(inward.offsets[-1] - inward.offsets[len(weights)]),
         ghosts=np.diff(shard.ghosts),
         least_weight=float(weights.min(initial=np.inf)),
         total_weight=float(weights.sum()),
-        boundary_weights=weights[roster.boundary],
+        boundary_weights=weights[owned.boundary],
     )
 
 
@@ -150,23 +156,23 @@ class Ranks(NamedTuple):
 
 def solve_shard(
     shard: Shard,
-    roster: Roster,
+    owned: OwnedVertices,
     inflow: Floats,
     start: Ranks | None,
     limits: Limits,
     damping: float,
 ) -> Ranks:
     """The ranks, if `inflow` is what the other shards send to the boundary."""
-    weights = _with_ghosts(shard, roster.weights, 0.0)
-    weights[roster.boundary] += inflow
-    passing = _with_ghosts(shard, limits.at(roster.weights), _GHOST_LIMIT)
+    weights = _with_ghosts(shard, owned.weights, 0.0)
+    weights[owned.boundary] += inflow
+    passing = _with_ghosts(shard, limits.at(owned.weights), _GHOST_LIMIT)
     earlier = None if start is None else _with_ghosts(shard, start.own, 0.0)
     return _apart(shard, shard.prepared.solve(weights, damping, passing, earlier).ranks)
 
 
-def local_residual(shard: Shard, roster: Roster, ranks: Ranks, damping: float) -> Ranks:
+def local_residual(shard: Shard, owned: OwnedVertices, ranks: Ranks, damping: float) -> Ranks:
     """The shard's terms of the true residual, at its vertices and at others', without the solver."""
-    weights, own = (_with_ghosts(shard, values, 0.0) for values in (roster.weights, ranks.own))
+    weights, own = (_with_ghosts(shard, values, 0.0) for values in (owned.weights, ranks.own))
     return _apart(shard, true_residual(transpose(shard.prepared.inward), weights, damping, own))
 
 
@@ -178,26 +184,28 @@ def crossing_to(ranks: Ranks, owner: int) -> Floats:
     return ranks.crossing[owner]
 
 
-def receive(roster: Roster, senders: Sequence[int], *amounts: Floats) -> Floats:
+def receive(owned: OwnedVertices, senders: Sequence[int], *amounts: Floats) -> Floats:
     """The sum of what the senders pass to each vertex of the boundary, with no more than one rounding."""
-    total, lost = np.zeros((2, len(roster.weights)))
+    total, lost = np.zeros((2, len(owned.weights)))
     for sender, amount in zip(senders, amounts, strict=True):
-        vertices = roster.mentions[sender]
+        vertices = owned.mentions[sender]
         before = total[vertices]
         total[vertices] = after = before + amount
         lost[vertices] += np.minimum(before, amount) - (after - np.maximum(before, amount))
-    return total[roster.boundary] + lost[roster.boundary]
+    return total[owned.boundary] + lost[owned.boundary]
 
 
-def audit(roster: Roster, ranks: Ranks, local: Ranks, inflow: Floats, limits: Limits) -> Verdict:
+def audit(owned: OwnedVertices, ranks: Ranks, local: Ranks, inflow: Floats, limits: Limits) -> AuditResult:
     residual = local.own.copy()
-    residual[roster.boundary] += inflow
-    worst = np.max(np.abs(residual) / (limits.at(roster.weights) + _AUDIT_ALLOWANCE * ranks.own), initial=0)
-    return Verdict(float(worst), slack_of(residual, roster.weights, ranks.own), float(ranks.own.sum()))
+    residual[owned.boundary] += inflow
+    worst = np.max(np.abs(residual) / (limits.at(owned.weights) + _AUDIT_ALLOWANCE * ranks.own), initial=0)
+    return AuditResult(
+        float(worst), residual_size_of(residual, owned.weights, ranks.own), float(ranks.own.sum())
+    )
 
 
-def _in_order(parcels: Iterable[list[Rows]]) -> list[Rows]:
-    return sorted(chain.from_iterable(parcels), key=lambda rows: rows.order)
+def _in_order(routed: Iterable[list[Rows]]) -> list[Rows]:
+    return sorted(chain.from_iterable(routed), key=lambda rows: rows.order)
 
 
 def _with_ghosts(shard: Shard, values: Floats, fill: float) -> Floats:

@@ -15,7 +15,7 @@ from rankd.core.solve.solver import full_solve
 BATCH_ROWS = 1 << 16
 
 
-class Slack(NamedTuple):
+class ResidualSize(NamedTuple):
     """The residuals' largest share of their vertices' weights, and their sum."""
 
     share: float
@@ -27,7 +27,7 @@ class Ranked(NamedTuple):
     graph: Csr  # With its loops, even where they do not count.
     partition: Partition
     ranks: Floats
-    slack: Slack
+    residual_size: ResidualSize
     damping: float
 
 
@@ -41,23 +41,27 @@ def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None)
     solution = full_solve(counted, weights, damping, settings.tolerance, threads=threads)
     ranks, partition = solution.ranks, solution.partition
     residual = true_residual(counted, weights, damping, ranks)
-    return Ranked(table.names, graph, partition, ranks, slack_of(residual, weights, ranks), damping)
+    return Ranked(table.names, graph, partition, ranks, residual_size_of(residual, weights, ranks), damping)
 
 
-def slack_of(residual: Floats, weights: Floats, ranks: Floats) -> Slack:
+def residual_size_of(residual: Floats, weights: Floats, ranks: Floats) -> ResidualSize:
     at_most = np.abs(residual) + 4 * EPSILON * ranks  # The residual has been rounded too.
     share = np.max(at_most / weights, initial=0) if weights.all() else np.inf
-    return Slack(float(share), float(at_most.sum()))
+    return ResidualSize(float(share), float(at_most.sum()))
 
 
-def error_bounds(ranks: Floats, slack: Slack, damping: float) -> Floats:
+def error_bounds(ranks: Floats, residual_size: ResidualSize, damping: float) -> Floats:
     """How far each rank can be from the exact one, by the better of two proofs.
 
     A residual within `share` of every weight puts every rank within `share` of the exact one. And the errors
     add up to at most the residuals' `total` over `1 - damping`.
     """
-    bounds = np.full(len(ranks), slack.total / (1 - damping))
-    return np.minimum(bounds, ranks * (slack.share / (1 - slack.share))) if slack.share < 1 else bounds
+    bounds = np.full(len(ranks), residual_size.total / (1 - damping))
+    return (
+        np.minimum(bounds, ranks * (residual_size.share / (1 - residual_size.share)))
+        if residual_size.share < 1
+        else bounds
+    )
 
 
 def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
@@ -72,7 +76,7 @@ def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
             names=take_names(ranked.names, batch),
             rank=rank,
             normalized=rank / total,
-            error_bound=error_bounds(rank, ranked.slack, ranked.damping),
+            error_bound=error_bounds(rank, ranked.residual_size, ranked.damping),
             level=partition.level[component],
             component=component,
             cyclic=partition.cyclic[component],

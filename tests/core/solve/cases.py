@@ -11,11 +11,11 @@ from rankd.core.base.csr import from_edges
 from rankd.core.base.rules import ROUNDING_ALLOWANCE
 from rankd.core.solve.tuning import Tuning
 
-# Every SCC of three or more vertices is swept, in blocks of two, and all work is worth a thread.
+# Every SCC of three or more vertices is swept, in bands of two, and all work is worth a thread.
 EAGER = Tuning(
     direct_vertices=2,
-    block_vertices=2,
-    least_block_vertices=1,
+    band_vertices=2,
+    least_band_vertices=1,
     prefetch_vertices=1,
     edges_per_thread=4,
     parallel_work=1,

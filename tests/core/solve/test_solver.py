@@ -131,7 +131,7 @@ def check(graph, damping, threads=None, weights=None, tolerance=1e-10):
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize(("history", "count"), [(7, 1), (1, 1), (7, 2)])
 def test_hard_graphs_reach_the_tightest_tolerance(tune, name, damping, history, count):
-    tune(EAGER._replace(block_vertices=64, least_block_vertices=32, history=history, long_history=history))
+    tune(EAGER._replace(band_vertices=64, least_band_vertices=32, history=history, long_history=history))
     graph = HARD[name]()
     weights = 1.0 + np.arange(graph.vertices) % 3
     ranks = check(graph, damping, count, weights).ranks
@@ -182,8 +182,8 @@ def test_an_scc_is_swept_only_above_the_direct_limit(beyond):
 
 
 @pytest.mark.parametrize("beyond", [-1, 0, 1])
-def test_sizes_around_a_block_and_around_the_prefetching_limit_solve(beyond):
-    for n in (Tuning().block_vertices + beyond, Tuning().prefetch_vertices + beyond):
+def test_sizes_around_a_band_and_around_the_prefetching_limit_solve(beyond):
+    for n in (Tuning().band_vertices + beyond, Tuning().prefetch_vertices + beyond):
         check(graph_of(n, *strong(n, 2)), 0.85)
 
 
@@ -191,16 +191,16 @@ def test_sizes_around_a_block_and_around_the_prefetching_limit_solve(beyond):
 def test_an_scc_is_shared_only_when_each_thread_has_enough_edges(beyond, team):
     n = 2 * Tuning().edges_per_thread + beyond
     graph = graph_of(n, *cycle(n))
-    assert [step.team for step in prepare(graph, threads=4).plan.steps] == [team]
+    assert [stage.team for stage in prepare(graph, threads=4).plan.stages] == [team]
     check(graph, 0.85, 4)
 
 
-def test_a_busy_level_is_cut_into_chunks_and_thousands_of_tiny_levels_are_one_step():
+def test_a_busy_level_is_cut_into_segments_and_thousands_of_tiny_levels_are_one_stage():
     pairs = np.arange(20_000).reshape(-1, 2).T
     side_by_side = _two_way(20_000, *pairs)
     chained = graph_of(20_000, np.r_[0:19_999, pairs[1]], np.r_[1:20_000, pairs[0]])
-    [wide], [deep] = (prepare(graph, threads=2).plan.steps for graph in (side_by_side, chained))
-    assert len(wide.chunks) > 4 and len(deep.chunks) == 2
+    [wide], [deep] = (prepare(graph, threads=2).plan.stages for graph in (side_by_side, chained))
+    assert len(wide.segments) > 4 and len(deep.segments) == 2
     assert check(side_by_side, 0.85, 2).partition.level.max() == 0
     assert check(chained, 0.85, 2).partition.level.max() == 9_999
 
@@ -231,7 +231,7 @@ def test_a_damping_next_to_one_is_solved_or_refused(name, damping):
 
 @pytest.mark.parametrize("count", [2, 3, 8])
 def test_solves_side_by_side_all_give_the_same_bits(tune, count):
-    tune(EAGER._replace(direct_vertices=10, block_vertices=64, edges_per_thread=500))
+    tune(EAGER._replace(direct_vertices=10, band_vertices=64, edges_per_thread=500))
     graph = layered([3000, *[1, 4, 30, 1] * 50, 2000])
     with ThreadPoolExecutor(3) as callers:
         results = list(callers.map(lambda _: check(graph, 0.85, count).ranks.tobytes(), range(9)))
@@ -239,7 +239,7 @@ def test_solves_side_by_side_all_give_the_same_bits(tune, count):
 
 
 def test_the_bits_do_not_depend_on_whether_helpers_come(tune, monkeypatch):
-    tune(EAGER._replace(block_vertices=64))
+    tune(EAGER._replace(band_vertices=64))
     graph = layered([3000, *[1, 4, 30, 1] * 50])
     helped = check(graph, 0.85, 3).ranks
     monkeypatch.setattr("rankd.core.solve.threads._pool", closed := ThreadPoolExecutor())

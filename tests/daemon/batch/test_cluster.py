@@ -43,7 +43,7 @@ def use_small_blocks():
 
 @pytest.fixture
 def scheduler(dask_cluster, monkeypatch):
-    monkeypatch.setattr(loading, "MIN_PIECE_BYTES", 2000)
+    monkeypatch.setattr(loading, "MIN_READ_BYTES", 2000)
     dask_cluster.wait_for_workers(WORKERS)
     return dask_cluster.scheduler.address
 
@@ -183,8 +183,8 @@ def test_each_worker_holds_its_share_of_the_edges_and_few_cross(scheduler, tmp_p
         graph = loading.load(cluster, [write(tmp_path / "e", rows)], ReadOptions(), Settings())
         homes = cluster.client.who_has(graph.shards)
     assert sorted(home for held in homes.values() for home in held) == cluster.workers
-    assert all(900 < census.edges < 1100 for census in graph.censuses)
-    assert sum(census.crossing_edges for census in graph.censuses) <= 200
+    assert all(900 < stats.edges < 1100 for stats in graph.shard_stats)
+    assert sum(stats.crossing_edges for stats in graph.shard_stats) <= 200
 
 
 def test_a_solve_that_stalls_says_so(scheduler, tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""The tasks that carry one block of an SCC between the system and the workspace."""
+"""The tasks that copy one band, a run of an SCC's rows, between the system and the workspace."""
 
 import numpy as np
 
@@ -6,15 +6,15 @@ from rankd.core.base.intrinsics import atomic_add
 from rankd.core.base.jit import subroutine
 from rankd.core.solve.system import ALLOWANCE, System, residual_at, set_rank, threshold, visit
 from rankd.core.solve.team import ROOM_TAKEN
-from rankd.core.solve.workspace import EXCESS, GROUP, NORM, ROW_END, Workspace, block_rows
+from rankd.core.solve.workspace import EXCESS, GROUP, NORM, ROW_END, Workspace, band_rows
 
 
 @subroutine
-def measure(system: System, work: Workspace, block: int) -> None:
-    """Find the true residuals. Sums all of them in NORM, and in EXCESS those that fail the test."""
+def measure(system: System, work: Workspace, band: int) -> None:
+    """Compute the band's true residuals in one pass. Sums all in NORM, and in EXCESS those that fail."""
     first = work.job[0].first
     norm = excess = 0.0
-    top, bottom = block_rows(work.job, block)
+    top, bottom = band_rows(work.job, band)
     for row in range(top, bottom):
         v = visit(system, first + np.int64(row))
         residual = residual_at(system, v)[0]
@@ -23,24 +23,24 @@ def measure(system: System, work: Workspace, block: int) -> None:
         work.residuals[row], work.thresholds[row] = residual, threshold(system, v)
         norm += abs(residual)
         excess += 0.0 if abs(residual) <= work.thresholds[row] else abs(residual)
-    work.sums[block, NORM], work.sums[block, EXCESS] = norm, excess
+    work.sums[band, NORM], work.sums[band, EXCESS] = norm, excess
 
 
 @subroutine
-def lay_out(system: System, work: Workspace, block: int) -> None:
-    """Copy the edges inside the SCC for sweeping. In a cold solve, also stand in for the first `measure`.
+def lay_out(system: System, work: Workspace, band: int) -> None:
+    """Copy the edges inside the SCC for sweeping. A cold solve gets its first residuals from this pass too.
 
-    An edge from a block that may be swept at the same time reads the value from before the sweep. So no value
+    An edge from a band that may be swept at the same time reads the value from before the sweep. So no value
     is read while it is written, and the threads' timing changes no bit.
     """
     job = work.job[0]
     first, size, shift, team = job.first, job.size, job.shift, job.team
-    top, bottom = block_rows(work.job, block)
+    top, bottom = band_rows(work.job, band)
     weighted = len(system.edge_weights) > 0
     room = 2 * GROUP
     for v in system.order[first + np.int64(top) : first + np.int64(bottom)]:
         room += system.offsets[v + 1] - system.offsets[v] + GROUP - 1
-    place = work.extents[block, 0] = atomic_add(work.board, ROOM_TAKEN, room & -GROUP)
+    place = work.extents[band, 0] = atomic_add(work.counters, ROOM_TAKEN, room & -GROUP)
     norm = 0.0
     for row in range(top, bottom):
         v = visit(system, first + np.int64(row))
@@ -54,7 +54,7 @@ def lay_out(system: System, work: Workspace, block: int) -> None:
             elif u == v:
                 loop = weight
             else:
-                distance = abs(work.block_at[np.uint64(source >> shift)] - block)
+                distance = abs(work.band_at[np.uint64(source >> shift)] - band)
                 work.sources[np.uint64(place)] = source + size * ((distance > 0) & (distance < team))
                 if weighted:
                     work.shares[place] = weight / system.out_weights[u]
@@ -70,16 +70,16 @@ def lay_out(system: System, work: Workspace, block: int) -> None:
         if not system.warm:
             work.residuals[row], work.thresholds[row] = inflow, system.limits[v]
             norm += inflow
-    work.extents[block, 1] = place
+    work.extents[band, 1] = place
     if not system.warm:
-        work.sums[block, NORM] = work.sums[block, EXCESS] = norm
+        work.sums[band, NORM] = work.sums[band, EXCESS] = norm
 
 
 @subroutine
-def apply_correction(system: System, work: Workspace, block: int) -> None:
+def apply_correction(system: System, work: Workspace, band: int) -> None:
     """Add the round's values to the ranks. Accelerated values can overshoot, but no true rank is negative."""
     first, scale = work.job[0].first, work.job[0].scale
-    top, bottom = block_rows(work.job, block)
+    top, bottom = band_rows(work.job, band)
     for row in range(top, bottom):
         v = system.order[first + np.int64(row)]
         unit = scale if len(system.edge_weights) else scale * system.out_weights[v]

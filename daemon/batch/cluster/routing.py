@@ -1,4 +1,4 @@
-"""Tasks that read rows and sort them into parcels, one for each shard.
+"""Tasks that read rows and route each to the shard that owns its source.
 
 A shard owns a range of names: in numeric order if all are integers, else in the order of their bytes. That
 keeps the pages of a site, or ids handed out by a crawl, together, so that few edges cross.
@@ -19,11 +19,11 @@ from rankd.storage.formats.options import ReadOptions
 from rankd.storage.formats.reader import read_vertex_weights
 from rankd.storage.formats.values import EdgeBlock, NameColumn, as_text
 
-_SAMPLED_NAMES = 512  # From each block. It bounds how unevenly the ranges share the rows.
+_SAMPLED_NAMES = 512  # From each batch. It bounds how unevenly the ranges share the rows.
 
 
-class Share(NamedTuple):
-    """A task's part of the input: of the blocks of `piece`, every `stripes`-th, from number `stripe` on."""
+class ReadTask(NamedTuple):
+    """A task's part of the input: every `stripes`-th batch of rows in `piece`, from number `stripe` on."""
 
     position: int  # Of the piece, among those of all the files.
     piece: Piece
@@ -32,7 +32,7 @@ class Share(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Edges, or with no `targets` vertices. `order` sorts blocks as they stood in the files."""
+    """Edges, or with no `targets` vertices. `order` sorts batches as they stood in the files."""
 
     order: tuple[int, int]
     sources: NameColumn
@@ -40,60 +40,60 @@ class Rows(NamedTuple):
     weights: Floats | None
 
 
-class Survey(NamedTuple):
-    """What the driver learns of a task's rows: for each block its size and some of its sources."""
+class RowSample(NamedTuple):
+    """What the driver learns of a task's rows: for each batch its size and some of its sources."""
 
     reports: list[Report]
     integers: bool
     samples: list[tuple[int, NameColumn]]
 
 
-class Batch(NamedTuple):
-    blocks: list[Rows]
-    survey: Survey
+class ReadRows(NamedTuple):
+    batches: list[Rows]
+    sample: RowSample
 
 
-def read_share(share: Share, options: ReadOptions) -> Batch:
-    report = Report(share.piece.path)
-    blocks = [
-        _rows((share.position, i), block)
-        for i, block in enumerate(read_piece(share.piece, options, report))
-        if i % share.stripes == share.stripe and len(block.sources)
+def read_rows(task: ReadTask, options: ReadOptions) -> ReadRows:
+    report = Report(task.piece.path)
+    batches = [
+        _rows((task.position, i), batch)
+        for i, batch in enumerate(read_piece(task.piece, options, report))
+        if i % task.stripes == task.stripe and len(batch.sources)
     ]
-    return _batch(blocks, [report])
+    return _with_sample(batches, [report])
 
 
-def read_vertices(options: ReadOptions, declared: int) -> Batch:
+def read_vertices(options: ReadOptions, declared: int) -> ReadRows:
     """The vertices 1 to `declared`, and those that have weights."""
     reports: list[Report] = []
-    blocks = [Rows((0, 0), np.arange(1, declared + 1, dtype=np.uint32), None, None)] if declared else []
-    for i, block in enumerate(read_vertex_weights(options, reports)):
-        blocks.append(Rows((1, i), block.sources, None, block.weights))
-    return _batch(blocks, reports)
+    batches = [Rows((0, 0), np.arange(1, declared + 1, dtype=np.uint32), None, None)] if declared else []
+    for i, batch in enumerate(read_vertex_weights(options, reports)):
+        batches.append(Rows((1, i), batch.sources, None, batch.weights))
+    return _with_sample(batches, reports)
 
 
-def _rows(order: tuple[int, int], block: EdgeBlock) -> Rows:
-    return Rows(order, _compact(block.sources), _compact(block.targets), block.weights)
+def _rows(order: tuple[int, int], batch: EdgeBlock) -> Rows:
+    return Rows(order, _compact(batch.sources), _compact(batch.targets), batch.weights)
 
 
-def _batch(blocks: list[Rows], reports: list[Report]) -> Batch:
+def _with_sample(batches: list[Rows], reports: list[Report]) -> ReadRows:
     samples = []
-    for rows in blocks:
+    for rows in batches:
         chosen = np.random.default_rng(rows.order).integers(len(rows.sources), size=_SAMPLED_NAMES)
         samples.append((len(rows.sources), take(rows.sources, chosen)))
-    return Batch(
-        blocks, Survey(reports, all(isinstance(rows.sources, np.ndarray) for rows in blocks), samples)
+    return ReadRows(
+        batches, RowSample(reports, all(isinstance(rows.sources, np.ndarray) for rows in batches), samples)
     )
 
 
-def survey(batch: Batch) -> Survey:
-    return batch.survey
+def sample_of(read: ReadRows) -> RowSample:
+    return read.sample
 
 
-def choose_bounds(surveys: Sequence[Survey], shards: int) -> NameColumn:
+def choose_bounds(row_samples: Sequence[RowSample], shards: int) -> NameColumn:
     """The first name of each shard but the first, such that each gets about as many rows."""
-    samples = [sample for found in surveys for sample in found.samples]
-    if all(found.integers for found in surveys):
+    samples = [sample for found in row_samples for sample in found.samples]
+    if all(found.integers for found in row_samples):
         names = np.concatenate([names for _, names in samples]).astype(np.int64)
         order = np.argsort(names)
     else:
@@ -125,18 +125,18 @@ def by_owner(names: NameColumn, bounds: NameColumn) -> list[NDArray[Any]]:
     return np.split(np.argsort(shard, kind="stable"), ends[:-1])
 
 
-def route(batch: Batch, bounds: NameColumn) -> list[list[Rows]]:
+def route(read: ReadRows, bounds: NameColumn) -> list[list[Rows]]:
     """For each shard, the rows whose source it owns."""
-    parcels: list[list[Rows]] = [[] for _ in range(len(bounds) + 1)]
-    for rows in batch.blocks:
-        for parcel, chosen in zip(parcels, by_owner(rows.sources, bounds), strict=True):
+    by_shard: list[list[Rows]] = [[] for _ in range(len(bounds) + 1)]
+    for rows in read.batches:
+        for shard_rows, chosen in zip(by_shard, by_owner(rows.sources, bounds), strict=True):
             if len(chosen) == len(rows.sources):
-                parcel.append(rows)
+                shard_rows.append(rows)
             elif len(chosen):
                 targets = None if rows.targets is None else _compact(take(rows.targets, chosen))
                 weights = None if rows.weights is None else rows.weights[chosen]
-                parcel.append(Rows(rows.order, _compact(take(rows.sources, chosen)), targets, weights))
-    return parcels
+                shard_rows.append(Rows(rows.order, _compact(take(rows.sources, chosen)), targets, weights))
+    return by_shard
 
 
 def take(names: NameColumn, positions: NDArray[Any]) -> NameColumn:
