@@ -2,23 +2,32 @@
 
 Numba's own cache notices neither an edit to a callee in another file nor a change of flags. So each module's
 kernels are cached in a folder named after its source, the source of all that it imports from rankd, and the
-bounds-check flag.
+bounds-check flag. The cache only saves time: a kernel whose file is damaged is compiled anew, and one that
+cannot be saved is used all the same.
 
 Compiled code runs without Numba's reference counting, which would cost two atomic operations for each array
 in each call and double the compile time. In return it cannot allocate: callers pass every array in.
 """
 
 import hashlib
+import io
 import os
 import re
 import tempfile
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserProvidedCacheLocator
+from numba.core.caching import (
+    CompileResultCacheImpl,
+    FunctionCache,
+    IndexDataCacheFile,
+    UserProvidedCacheLocator,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -63,14 +72,62 @@ class _CacheImpl(CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = (_Locator,)
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """Loads machine code without first importing all of Numba's library, a third of a second."""
+class _CheckedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """A kernel's index and code files, each ending in a checksum. A file that fails it counts as missing.
 
+    Numba does not sync these files, so a crash can leave them empty or torn.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        # The index is written first. If writing the code then fails, it names another signature's file.
+        saved_key, data = super().load(key) or (None, None)
+        return data if saved_key == key else None
+
+    def _load_index(self) -> Any:
+        return super()._load_index() if _is_intact(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_intact(self._data_path(name)) else None
+
+    @contextmanager
+    def _open_for_write(self, filepath: str) -> Iterator[io.BytesIO]:
+        yield (content := io.BytesIO())
+        with super()._open_for_write(filepath) as file:
+            file.write(content.getvalue() + _checksum(content.getvalue()))  # Unpickling ignores the tail.
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content, 1).to_bytes(4, "little")
+
+
+def _is_intact(path: str) -> bool:
+    try:
+        content = Path(path).read_bytes()
+    except OSError:
+        return False
+    return content[-4:] == _checksum(content[:-4])
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
     _impl_class = _CacheImpl
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
+        """Load machine code without first importing all of Numba's library, a third of a second."""
+        with suppress(OSError):
             return self._load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # Such as a full disk.
+            self._save_overload(sig, data)
 
 
 def _cached(function: Function, nogil: bool) -> Function:
