@@ -38,7 +38,8 @@ class Graph:
             edges = chain.from_iterable(row.values() for row in rows)
             weights: Iterable[float]
             if self._multigraph:
-                weights = (sum(edge.get(name, default) for edge in parallel.values()) for parallel in edges)
+                # As floats: a sum in the weights' own type, such as uint8, can overflow.
+                weights = (sum(float(e.get(name, default)) for e in parallel.values()) for parallel in edges)
             else:
                 weights = (edge.get(name, default) for edge in edges)
             unweighted = name is None and not self._multigraph

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import networkx as nx
+import numpy as np
 import pytest
 
 pytestmark = pytest.mark.filterwarnings("ignore:Note. conversions to backend graphs are saved to cache")
@@ -47,6 +48,23 @@ def test_the_backend_agrees_with_networkx(kind):
         expected = nx.pagerank(graph, backend="networkx", tol=1e-15, max_iter=1000, **options)
         ours = nx.pagerank(graph, backend="rankd", **options)
         assert list(ours) == list(expected) and ours == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("number", [np.uint8, np.int8, np.float16, np.bool_])
+def test_parallel_edges_add_up_whatever_their_type(number):
+    rows = [(0, 1, number(127)), (0, 1, number(127)), (0, 1, number(101)), (0, 2, number(100))]
+    narrow, wide = nx.MultiDiGraph(), nx.MultiDiGraph()
+    narrow.add_weighted_edges_from(rows)
+    wide.add_weighted_edges_from((u, v, float(weight)) for u, v, weight in rows)
+    assert nx.pagerank(narrow, backend="rankd") == pytest.approx(nx.pagerank(wide, tol=1e-14, max_iter=999))
+
+
+def test_a_weight_edited_in_place_counts_once_the_cache_is_cleared():
+    graph = nx.DiGraph([(0, 1), (0, 2)])
+    nx.pagerank(graph, backend="rankd")
+    graph[0][1]["weight"] = 9
+    graph.__networkx_cache__.clear()
+    assert nx.pagerank(graph, backend="rankd") == pytest.approx(nx.pagerank(graph, tol=1e-14, max_iter=999))
 
 
 def test_a_view_of_a_graph_ranks():
