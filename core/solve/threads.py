@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from rankd.core.errors import InvalidInputError
+from rankd.core.solve.cgroups import cpu_quota
 
 # Memory bandwidth runs out long before this. The pool starts a thread only when none is idle.
 _MAX_THREADS = 256
@@ -16,8 +17,10 @@ _pool: ThreadPoolExecutor
 
 
 def default_threads() -> int:
-    """The number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of cores that this process may use, by its CPU affinity and its cgroup's CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # Rounded down: threads that spin past the quota get the whole process throttled.
+    return max(1, int(min(cores, cpu_quota())))
 
 
 def thread_count(requested: int | None) -> int:

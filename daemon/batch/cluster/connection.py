@@ -107,7 +107,7 @@ def connect(scheduler: str, workers: int | None = None) -> Iterator[Cluster]:
         from distributed import Client, KilledWorker
         from distributed.comm.core import CommClosedError
     except ImportError:
-        raise RankdError("--scheduler needs Dask: pip install 'rankd[dask]'") from None
+        raise RankdError("--scheduler needs Dask: pip install '.[dask]' in rankd's checkout") from None
 
     if not scheduler.strip():  # Most likely a shell variable that is not set.
         raise InvalidInputError("--scheduler: must be an address or local, not empty")

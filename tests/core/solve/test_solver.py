@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import breadth_first_order
 
 from rankd.core.errors import ConvergenceError
+from rankd.core.solve.cgroups import cpu_quota
 from rankd.core.solve.residual import true_residual
 from rankd.core.solve.solver import LEAST_LIMIT, full_solve, prepare, solve
 from rankd.core.solve.threads import default_threads
@@ -258,7 +259,7 @@ def test_a_prepared_graph_can_be_pickled_and_solved_again_and_again():
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no CPU affinity here")
 def test_the_default_number_of_threads_follows_the_cpu_affinity():
-    assert default_threads() == len(os.sched_getaffinity(0))
+    assert default_threads() == max(1, int(min(len(os.sched_getaffinity(0)), cpu_quota())))
     pin = f"import os; os.sched_setaffinity(0, [{min(os.sched_getaffinity(0))}])"
     script = f"{pin}; from rankd.core.solve.threads import default_threads; print(default_threads())"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "1\n"

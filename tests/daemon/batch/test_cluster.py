@@ -281,7 +281,8 @@ def test_an_unreachable_scheduler_is_one_line(command, tmp_path, monkeypatch):
 def test_a_missing_extra_is_one_line(command, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     outcome = command("rank", write(tmp_path / "e", [(0, 1, 1)]), "--scheduler", "local")
-    assert (outcome.code, outcome.err) == (1, "rankd: --scheduler needs Dask: pip install 'rankd[dask]'\n")
+    assert outcome.code == 1
+    assert outcome.err == "rankd: --scheduler needs Dask: pip install '.[dask]' in rankd's checkout\n"
 
 
 def test_an_empty_address_is_refused(command, tmp_path):
