@@ -6,25 +6,39 @@ rankd keeps PageRank up to date on a changing graph.
 A rank is the non-normalized R = W + c·AᵀR, for vertex weights W, damping c and the adjacency matrix A with
 each non-empty row scaled to sum 1. R / ΣR is the PageRank that NetworkX and igraph return.
 
-Every reply names a revision, which only grows, across restarts and restores too. A read is answered from
-one revision. A write is all or nothing, and is durable and readable when its reply is sent.
+A daemon holds named graphs. A request's `graph` says which one it means, and an empty one means `default`.
 
-A refused call changes nothing. Its status message is one line that names the cause, and the trailer
-`rankd-error` holds the reason:
+A write is all or nothing, and gets its revision when it is committed to the log. Revisions only grow, across
+restarts and restores too. By default the reply is sent once the write is also ranked, which means that
+reads see it. A read is answered from one ranked revision, and its reply names that revision.
 
-  INVALID_ARGUMENT     invalid-input       a name, weight or setting breaks the rules
+A refused call changes nothing, but for `not-ranked`. Its status message is one line that names the cause,
+and the trailer `rankd-error` holds the reason:
+
+  INVALID_ARGUMENT     invalid-input       a name, weight, time or setting breaks the rules
   NOT_FOUND            vertex-not-found    the graph has no vertex of that name
-  ABORTED              revision-mismatch   `if_revision` or `only_if_empty` does not hold
+  NOT_FOUND            graph-not-found     the daemon has no graph of that name
+  ALREADY_EXISTS       graph-exists        the daemon has a graph of that name
+  ABORTED              revision-mismatch   `if_revision`, `only_if_empty` or a `position` does not hold
+  ABORTED              producer-replaced   a later producer of the same name has taken over
   RESOURCE_EXHAUSTED   limit-exceeded      the call is over the limit that the message names
   RESOURCE_EXHAUSTED   storage             the store cannot be written, as on a full disk
-  DATA_LOSS            damaged-data        a snapshot is truncated, altered, foreign or too new
+  DATA_LOSS            damaged-data        a snapshot or store is truncated, altered, foreign or too new
   FAILED_PRECONDITION  convergence         a solve cannot reach its tolerance
+  FAILED_PRECONDITION  not-ranked          the change is stored, but its solve failed: do not send it again
+  FAILED_PRECONDITION  replica             the graph follows a stream, and takes no direct write
+  UNIMPLEMENTED        unsupported         the request has a field that this daemon does not know
   UNAVAILABLE          unavailable         the daemon is starting or stopping
   UNAUTHENTICATED      unauthenticated     `authorization: Bearer TOKEN` is missing or wrong
   PERMISSION_DENIED    permission-denied   the token is read-only
 
-A write whose deadline passes or whose connection breaks has been applied whole or not at all. Sending it
-again is harmless.
+A call that is cancelled or past its deadline before its commit never commits, and never overtakes a write
+that was sent after its caller saw the error. It may have committed just before, and then it is there whole.
+Sending a write again is harmless unless it holds increments: send those through Ingest with a `producer`.
+
+Protobuf ignores fields that it does not know, so the first release of rankd would ignore the request fields
+numbered 16 and up, such as `graph`. To rule that out, call /rankd.v1.StrictRankService/METHOD, where every
+method is served too. There an older daemon, or a request with an unknown field, gets UNIMPLEMENTED.
 """
 
 from collections import abc as _abc
@@ -139,6 +153,8 @@ class RankRecord(_message.Message):
     COMPONENT_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
     COMPONENT_SIZE_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
+    PERCENTILE_FIELD_NUMBER: _builtins.int
     vertex: _builtins.str
     """The vertex's name."""
     rank: _builtins.float
@@ -155,6 +171,10 @@ class RankRecord(_message.Message):
     """The component's kind."""
     component_size: _builtins.int
     """The number of vertices in the component."""
+    position: _builtins.int
+    """The vertex's place in the whole graph's ranking, from 1. In TopRanks always, and elsewhere on request."""
+    percentile: _builtins.float
+    """100 × (1 − (position − 1) / vertices). Present when `position` is."""
     def __init__(
         self,
         *,
@@ -166,12 +186,21 @@ class RankRecord(_message.Message):
         component: _builtins.int = ...,
         kind: Global___ComponentKind.ValueType = ...,
         component_size: _builtins.int = ...,
+        position: _builtins.int | None = ...,
+        percentile: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_percentile", b"_percentile", "_position", b"_position", "percentile", b"percentile", "position", b"position"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["component", b"component", "component_size", b"component_size", "error_bound", b"error_bound", "kind", b"kind", "level", b"level", "normalized", b"normalized", "rank", b"rank", "vertex", b"vertex"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_percentile", b"_percentile", "_position", b"_position", "component", b"component", "component_size", b"component_size", "error_bound", b"error_bound", "kind", b"kind", "level", b"level", "normalized", b"normalized", "percentile", b"percentile", "position", b"position", "rank", b"rank", "vertex", b"vertex"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__percentile: _TypeAlias = _typing.Literal["percentile"]  # noqa: Y015
+    _WhichOneofArgType__percentile: _TypeAlias = _typing.Literal["_percentile", b"_percentile"]  # noqa: Y015
+    _WhichOneofReturnType__position: _TypeAlias = _typing.Literal["position"]  # noqa: Y015
+    _WhichOneofArgType__position: _TypeAlias = _typing.Literal["_position", b"_position"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__percentile) -> _WhichOneofReturnType__percentile | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__position) -> _WhichOneofReturnType__position | None: ...
 
 Global___RankRecord: _TypeAlias = RankRecord  # noqa: Y015
 
@@ -190,6 +219,9 @@ class Counts(_message.Message):
     VERTICES_REMOVED_FIELD_NUMBER: _builtins.int
     VERTICES_REWEIGHTED_FIELD_NUMBER: _builtins.int
     VERTICES_MISSING_FIELD_NUMBER: _builtins.int
+    EDGES_EXPIRED_FIELD_NUMBER: _builtins.int
+    EVENTS_LATE_FIELD_NUMBER: _builtins.int
+    REPLACES_IGNORED_FIELD_NUMBER: _builtins.int
     edges_added: _builtins.int
     """Edges that were new."""
     edges_removed: _builtins.int
@@ -208,6 +240,12 @@ class Counts(_message.Message):
     """Vertices whose weight changed."""
     vertices_missing: _builtins.int
     """Vertices to remove that were not there."""
+    edges_expired: _builtins.int
+    """Edges that reached the ttl during this write. They are not in `edges_removed`."""
+    events_late: _builtins.int
+    """Events that were ignored because they were already past the ttl."""
+    replaces_ignored: _builtins.int
+    """Replaces that were ignored because their version was not greater than the last."""
     def __init__(
         self,
         *,
@@ -220,10 +258,13 @@ class Counts(_message.Message):
         vertices_removed: _builtins.int = ...,
         vertices_reweighted: _builtins.int = ...,
         vertices_missing: _builtins.int = ...,
+        edges_expired: _builtins.int = ...,
+        events_late: _builtins.int = ...,
+        replaces_ignored: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["edges_added", b"edges_added", "edges_missing", b"edges_missing", "edges_removed", b"edges_removed", "edges_reweighted", b"edges_reweighted", "edges_unchanged", b"edges_unchanged", "vertices_added", b"vertices_added", "vertices_missing", b"vertices_missing", "vertices_removed", b"vertices_removed", "vertices_reweighted", b"vertices_reweighted"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["edges_added", b"edges_added", "edges_expired", b"edges_expired", "edges_missing", b"edges_missing", "edges_removed", b"edges_removed", "edges_reweighted", b"edges_reweighted", "edges_unchanged", b"edges_unchanged", "events_late", b"events_late", "replaces_ignored", b"replaces_ignored", "vertices_added", b"vertices_added", "vertices_missing", b"vertices_missing", "vertices_removed", b"vertices_removed", "vertices_reweighted", b"vertices_reweighted"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -264,6 +305,15 @@ class AddEdgesRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     EDGES_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    wait: _builtins.str
+    """"ranked" (also if empty) replies once reads see the write; "durable" as soon as it is on disk."""
+    time: _builtins.float
+    """When it happened, in Unix seconds. If absent, the graph's clock. Unused without a half-life or a ttl."""
     @_builtins.property
     def edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edge]:
         """Applied in order, so the last weight of a repeated edge wins."""
@@ -272,12 +322,17 @@ class AddEdgesRequest(_message.Message):
         self,
         *,
         edges: _abc.Iterable[Global___Edge] | None = ...,
+        graph: _builtins.str = ...,
+        wait: _builtins.str = ...,
+        time: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "time", b"time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["edges", b"edges"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "edges", b"edges", "graph", b"graph", "time", b"time", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
 
 Global___AddEdgesRequest: _TypeAlias = AddEdgesRequest  # noqa: Y015
 
@@ -289,14 +344,14 @@ class AddEdgesResponse(_message.Message):
     COUNTS_FIELD_NUMBER: _builtins.int
     COST_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
-    """Every read from now on is of this revision or a later one, and holds the write."""
+    """The write's revision. Unless `wait` was "durable", every read from now on holds the write."""
     @_builtins.property
     def counts(self) -> Global___Counts:
-        """What changed."""
+        """What changed. Absent if `wait` was "durable"."""
 
     @_builtins.property
     def cost(self) -> Global___Cost:
-        """What it cost."""
+        """What it cost. Absent if `wait` was "durable"."""
 
     def __init__(
         self,
@@ -318,6 +373,15 @@ class RemoveEdgesRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     EDGES_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    wait: _builtins.str
+    """"ranked" (also if empty) replies once reads see the write; "durable" as soon as it is on disk."""
+    time: _builtins.float
+    """When it happened, in Unix seconds. If absent, the graph's clock. Unused without a half-life or a ttl."""
     @_builtins.property
     def edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edge]:
         """The edges to remove, whatever their weight."""
@@ -326,12 +390,17 @@ class RemoveEdgesRequest(_message.Message):
         self,
         *,
         edges: _abc.Iterable[Global___Edge] | None = ...,
+        graph: _builtins.str = ...,
+        wait: _builtins.str = ...,
+        time: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "time", b"time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["edges", b"edges"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "edges", b"edges", "graph", b"graph", "time", b"time", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
 
 Global___RemoveEdgesRequest: _TypeAlias = RemoveEdgesRequest  # noqa: Y015
 
@@ -343,14 +412,14 @@ class RemoveEdgesResponse(_message.Message):
     COUNTS_FIELD_NUMBER: _builtins.int
     COST_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
-    """Every read from now on is of this revision or a later one, and holds the write."""
+    """The write's revision. Unless `wait` was "durable", every read from now on holds the write."""
     @_builtins.property
     def counts(self) -> Global___Counts:
-        """What changed."""
+        """What changed. Absent if `wait` was "durable"."""
 
     @_builtins.property
     def cost(self) -> Global___Cost:
-        """What it cost."""
+        """What it cost. Absent if `wait` was "durable"."""
 
     def __init__(
         self,
@@ -378,8 +447,17 @@ class ApplyRequest(_message.Message):
     ADD_EDGES_FIELD_NUMBER: _builtins.int
     VERTEX_WEIGHTS_FIELD_NUMBER: _builtins.int
     IF_REVISION_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
     if_revision: _builtins.int
-    """If present, the call is ABORTED unless the graph is at exactly this revision."""
+    """If present, the call is ABORTED unless the last committed revision is exactly this one."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    wait: _builtins.str
+    """"ranked" (also if empty) replies once reads see the write; "durable" as soon as it is on disk."""
+    time: _builtins.float
+    """When it happened, in Unix seconds. If absent, the graph's clock. Unused without a half-life or a ttl."""
     @_builtins.property
     def remove_edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edge]:
         """As in RemoveEdges."""
@@ -404,14 +482,22 @@ class ApplyRequest(_message.Message):
         add_edges: _abc.Iterable[Global___Edge] | None = ...,
         vertex_weights: _abc.Iterable[Global___VertexWeight] | None = ...,
         if_revision: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        wait: _builtins.str = ...,
+        time: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision", "if_revision", b"if_revision"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision", "_time", b"_time", "if_revision", b"if_revision", "time", b"time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision", "add_edges", b"add_edges", "if_revision", b"if_revision", "remove_edges", b"remove_edges", "remove_vertices", b"remove_vertices", "vertex_weights", b"vertex_weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision", "_time", b"_time", "add_edges", b"add_edges", "graph", b"graph", "if_revision", b"if_revision", "remove_edges", b"remove_edges", "remove_vertices", b"remove_vertices", "time", b"time", "vertex_weights", b"vertex_weights", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__if_revision: _TypeAlias = _typing.Literal["if_revision"]  # noqa: Y015
     _WhichOneofArgType__if_revision: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision"]  # noqa: Y015
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__if_revision) -> _WhichOneofReturnType__if_revision | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
 
 Global___ApplyRequest: _TypeAlias = ApplyRequest  # noqa: Y015
 
@@ -423,14 +509,14 @@ class ApplyResponse(_message.Message):
     COUNTS_FIELD_NUMBER: _builtins.int
     COST_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
-    """Every read from now on is of this revision or a later one, and holds the write."""
+    """The write's revision. Unless `wait` was "durable", every read from now on holds the write."""
     @_builtins.property
     def counts(self) -> Global___Counts:
-        """What changed."""
+        """What changed. Absent if `wait` was "durable"."""
 
     @_builtins.property
     def cost(self) -> Global___Cost:
-        """What it cost."""
+        """What it cost. Absent if `wait` was "durable"."""
 
     def __init__(
         self,
@@ -449,8 +535,8 @@ Global___ApplyResponse: _TypeAlias = ApplyResponse  # noqa: Y015
 
 @_typing.final
 class EdgeColumns(_message.Message):
-    """A piece of an import as packed little-endian arrays, which are far cheaper than a message for each edge.
-    The names of a stream are numbered from 0 in the order sent, and a piece may use any sent so far or in it.
+    """A part of an import or export as packed little-endian arrays, which are far cheaper than a message for each edge.
+    The names of a stream are numbered from 0 in the order sent, and a message may use any sent so far or in it.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -471,7 +557,7 @@ class EdgeColumns(_message.Message):
     targets: _builtins.bytes
     """uint32: the number of each edge's target, as many as `sources`."""
     weights: _builtins.bytes
-    """float64: each edge's weight. Empty if every edge of this piece weighs 1."""
+    """float64: each edge's weight. Empty if every edge of this message weighs 1."""
     weighted_vertices: _builtins.bytes
     """uint32: the numbers of the vertices whose weight is set."""
     vertex_weights: _builtins.bytes
@@ -497,7 +583,7 @@ Global___EdgeColumns: _TypeAlias = EdgeColumns  # noqa: Y015
 
 @_typing.final
 class ImportRequest(_message.Message):
-    """A piece of an import. One stream uses the three plain lists or `columns`, not both."""
+    """A part of an import. One stream uses the three plain lists or `columns`, not both."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -507,10 +593,21 @@ class ImportRequest(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     REPLACE_FIELD_NUMBER: _builtins.int
     COMMIT_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    TIMES_FIELD_NUMBER: _builtins.int
+    SUMMED_FIELD_NUMBER: _builtins.int
     replace: _builtins.bool
     """If any message sets this, the import takes the place of the graph. The settings stay."""
     commit: _builtins.bool
     """Set on the last message, which may hold data too. A stream that ends without it changes nothing."""
+    graph: _builtins.str
+    """The graph, or `default` if empty. Read from the first message."""
+    times: _builtins.bytes
+    """float64: the time of each edge of `columns`, in Unix seconds. In all messages with edges, or in none. On a
+    graph with a half-life or a ttl, the rows then take effect in order, as events do.
+    """
+    summed: _builtins.bool
+    """If any message sets this, the weights of a repeated edge add up, in place of the weight that it had."""
     @_builtins.property
     def edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edge]:
         """Edges to add. The last weight of an edge that the stream repeats wins."""
@@ -536,10 +633,13 @@ class ImportRequest(_message.Message):
         columns: Global___EdgeColumns | None = ...,
         replace: _builtins.bool = ...,
         commit: _builtins.bool = ...,
+        graph: _builtins.str = ...,
+        times: _builtins.bytes = ...,
+        summed: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "commit", b"commit", "edges", b"edges", "replace", b"replace", "vertex_weights", b"vertex_weights", "vertices", b"vertices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "commit", b"commit", "edges", b"edges", "graph", b"graph", "replace", b"replace", "summed", b"summed", "times", b"times", "vertex_weights", b"vertex_weights", "vertices", b"vertices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -583,19 +683,23 @@ class RecomputeRequest(_message.Message):
 
     DAMPING_FIELD_NUMBER: _builtins.int
     TOLERANCE_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
     damping: _builtins.float
     """The store's new damping, strictly between 0 and 1. If absent it stays."""
     tolerance: _builtins.float
     """The store's new relative tolerance, from 1e-10 to 1e-2. If absent it stays."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
     def __init__(
         self,
         *,
         damping: _builtins.float | None = ...,
         tolerance: _builtins.float | None = ...,
+        graph: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_tolerance", b"_tolerance", "damping", b"damping", "tolerance", b"tolerance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_tolerance", b"_tolerance", "damping", b"damping", "tolerance", b"tolerance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_tolerance", b"_tolerance", "damping", b"damping", "graph", b"graph", "tolerance", b"tolerance"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__damping: _TypeAlias = _typing.Literal["damping"]  # noqa: Y015
     _WhichOneofArgType__damping: _TypeAlias = _typing.Literal["_damping", b"_damping"]  # noqa: Y015
@@ -639,16 +743,32 @@ class QueryRankRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     VERTEX_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
     vertex: _builtins.str
     """The vertex's name."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    position: _builtins.bool
+    """Also give `position` and `percentile`."""
     def __init__(
         self,
         *,
         vertex: _builtins.str = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+        position: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["vertex", b"vertex"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "position", b"position", "vertex", b"vertex"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -660,8 +780,11 @@ class QueryRankResponse(_message.Message):
 
     REVISION_FIELD_NUMBER: _builtins.int
     RECORD_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision that was read."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def record(self) -> Global___RankRecord:
         """Always present."""
@@ -671,12 +794,15 @@ class QueryRankResponse(_message.Message):
         *,
         revision: _builtins.int = ...,
         record: Global___RankRecord | None = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["record", b"record"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "record", b"record", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["record", b"record", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "record", b"record", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___QueryRankResponse: _TypeAlias = QueryRankResponse  # noqa: Y015
 
@@ -685,6 +811,18 @@ class QueryRanksRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     VERTICES_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    position: _builtins.bool
+    """Also give `position` and `percentile`."""
     @_builtins.property
     def vertices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The vertices' names."""
@@ -693,10 +831,14 @@ class QueryRanksRequest(_message.Message):
         self,
         *,
         vertices: _abc.Iterable[_builtins.str] | None = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+        position: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["vertices", b"vertices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "position", b"position", "vertices", b"vertices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -709,8 +851,11 @@ class QueryRanksResponse(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     RANKS_FIELD_NUMBER: _builtins.int
     MISSING_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision that was read."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___RankRecord]:
         """The vertices that exist, in the order asked."""
@@ -725,12 +870,15 @@ class QueryRanksResponse(_message.Message):
         revision: _builtins.int = ...,
         ranks: _abc.Iterable[Global___RankRecord] | None = ...,
         missing: _abc.Iterable[_builtins.str] | None = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["missing", b"missing", "ranks", b"ranks", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "missing", b"missing", "ranks", b"ranks", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___QueryRanksResponse: _TypeAlias = QueryRanksResponse  # noqa: Y015
 
@@ -739,16 +887,48 @@ class TopRanksRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     K_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    PREFIX_FIELD_NUMBER: _builtins.int
+    AMONG_FIELD_NUMBER: _builtins.int
+    EXCLUDE_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
     k: _builtins.int
     """How many, and 10 if absent."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    prefix: _builtins.str
+    """Only vertices whose name starts with this."""
+    offset: _builtins.int
+    """Skip this many of the best that pass the filters."""
+    @_builtins.property
+    def among(self) -> Global___Candidates:
+        """If present, only these vertices."""
+
+    @_builtins.property
+    def exclude(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Not these vertices. Unknown names are ignored."""
+
     def __init__(
         self,
         *,
         k: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+        prefix: _builtins.str = ...,
+        among: Global___Candidates | None = ...,
+        exclude: _abc.Iterable[_builtins.str] | None = ...,
+        offset: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "k", b"k"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "among", b"among", "k", b"k"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "k", b"k"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "among", b"among", "exclude", b"exclude", "graph", b"graph", "k", b"k", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "offset", b"offset", "prefix", b"prefix"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
     _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
@@ -762,23 +942,31 @@ class TopRanksResponse(_message.Message):
 
     REVISION_FIELD_NUMBER: _builtins.int
     RANKS_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision that was read."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___RankRecord]:
-        """The best first, ties in the byte order of their names. Fewer than k only if the graph has fewer."""
+        """The best first: by rank rounded to the digits that a full solve makes good, then in the byte order of
+        the names. Fewer than k only if no more pass the filters.
+        """
 
     def __init__(
         self,
         *,
         revision: _builtins.int = ...,
         ranks: _abc.Iterable[Global___RankRecord] | None = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ranks", b"ranks", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "ranks", b"ranks", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___TopRanksResponse: _TypeAlias = TopRanksResponse  # noqa: Y015
 
@@ -841,16 +1029,28 @@ class ExportRanksRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COLUMNS_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
     columns: _builtins.bool
     """Send `columns` in place of `ranks`."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
     def __init__(
         self,
         *,
         columns: _builtins.bool = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -865,8 +1065,11 @@ class ExportRanksResponse(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     RANKS_FIELD_NUMBER: _builtins.int
     COLUMNS_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The same in every message of the stream."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___RankRecord]:
         """The next records, unless columns were asked for."""
@@ -881,12 +1084,15 @@ class ExportRanksResponse(_message.Message):
         revision: _builtins.int = ...,
         ranks: _abc.Iterable[Global___RankRecord] | None = ...,
         columns: Global___RankColumns | None = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "columns", b"columns", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "ranks", b"ranks", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "columns", b"columns", "ranks", b"ranks", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___ExportRanksResponse: _TypeAlias = ExportRanksResponse  # noqa: Y015
 
@@ -894,12 +1100,25 @@ Global___ExportRanksResponse: _TypeAlias = ExportRanksResponse  # noqa: Y015
 class StatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
     def __init__(
         self,
+        *,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -923,6 +1142,22 @@ class StatusResponse(_message.Message):
     DEFAULT_WEIGHT_FIELD_NUMBER: _builtins.int
     IGNORE_LOOPS_FIELD_NUMBER: _builtins.int
     STORE_BYTES_FIELD_NUMBER: _builtins.int
+    DURABLE_REVISION_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    LAG_SECONDS_FIELD_NUMBER: _builtins.int
+    RANK_ERROR_FIELD_NUMBER: _builtins.int
+    WRITE_ERROR_FIELD_NUMBER: _builtins.int
+    HALF_LIFE_FIELD_NUMBER: _builtins.int
+    TTL_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    EVENTS_FIELD_NUMBER: _builtins.int
+    EVENTS_LATE_FIELD_NUMBER: _builtins.int
+    EDGES_EXPIRED_FIELD_NUMBER: _builtins.int
+    STREAM_FIELD_NUMBER: _builtins.int
+    STREAM_LAG_FIELD_NUMBER: _builtins.int
+    STREAM_ERROR_FIELD_NUMBER: _builtins.int
+    MESSAGES_SKIPPED_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision that was read."""
     vertices: _builtins.int
@@ -944,13 +1179,47 @@ class StatusResponse(_message.Message):
     damping: _builtins.float
     """The share of a vertex's rank that its out-edges pass on."""
     tolerance: _builtins.float
-    """The relative error that no served rank exceeds. If a vertex weighs 0, it bounds the ranks' summed error."""
+    """The relative error that no served rank exceeds. If a vertex weighs 0, it is relative to the rank plus
+    1e-9 times the sum of the vertex weights.
+    """
     default_weight: _builtins.float
     """The weight of a vertex that was given none."""
     ignore_loops: _builtins.bool
     """Whether self-loops are left out of the ranks."""
     store_bytes: _builtins.int
     """The store's size on disk."""
+    durable_revision: _builtins.int
+    """The last revision that was committed."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
+    lag_seconds: _builtins.float
+    """How long the oldest write that is not yet ranked has been committed, or 0."""
+    rank_error: _builtins.str
+    """Why the last solve failed, while committed writes wait for one that succeeds. Otherwise empty."""
+    write_error: _builtins.str
+    """Why the last commit failed, until one succeeds. Otherwise empty."""
+    half_life: _builtins.float
+    """Seconds in which an edge's weight halves, if it does."""
+    ttl: _builtins.float
+    """Seconds after its last event at which an edge goes, if it does."""
+    clock: _builtins.str
+    """"wall" or "event": what moves the graph's clock."""
+    time: _builtins.float
+    """The graph's clock at this revision, in Unix seconds. Absent without a half-life or a ttl, or before it starts."""
+    events: _builtins.int
+    """Events ranked since the daemon started. Each item of a small write counts as one."""
+    events_late: _builtins.int
+    """Those of them that were already past the ttl."""
+    edges_expired: _builtins.int
+    """Edges that reached the ttl since the daemon started."""
+    stream: _builtins.str
+    """The stream that a replica follows. Otherwise empty."""
+    stream_lag: _builtins.int
+    """Messages of the stream that are not yet ranked, as last heard."""
+    stream_error: _builtins.str
+    """Why the replica is not following its stream. Empty while it is."""
+    messages_skipped: _builtins.int
+    """Malformed messages that the replica has skipped since the daemon started."""
     def __init__(
         self,
         *,
@@ -968,12 +1237,47 @@ class StatusResponse(_message.Message):
         default_weight: _builtins.float = ...,
         ignore_loops: _builtins.bool = ...,
         store_bytes: _builtins.int = ...,
+        durable_revision: _builtins.int = ...,
+        sequence: _builtins.int | None = ...,
+        lag_seconds: _builtins.float = ...,
+        rank_error: _builtins.str = ...,
+        write_error: _builtins.str = ...,
+        half_life: _builtins.float | None = ...,
+        ttl: _builtins.float | None = ...,
+        clock: _builtins.str = ...,
+        time: _builtins.float | None = ...,
+        events: _builtins.int = ...,
+        events_late: _builtins.int = ...,
+        edges_expired: _builtins.int = ...,
+        stream: _builtins.str = ...,
+        stream_lag: _builtins.int | None = ...,
+        stream_error: _builtins.str = ...,
+        messages_skipped: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "_sequence", b"_sequence", "_stream_lag", b"_stream_lag", "_time", b"_time", "_ttl", b"_ttl", "half_life", b"half_life", "sequence", b"sequence", "stream_lag", b"stream_lag", "time", b"time", "ttl", b"ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cacs", b"cacs", "damping", b"damping", "default_weight", b"default_weight", "edges", b"edges", "ignore_loops", b"ignore_loops", "largest_component", b"largest_component", "levels", b"levels", "revision", b"revision", "sccs", b"sccs", "single_vertex_cacs", b"single_vertex_cacs", "store_bytes", b"store_bytes", "tolerance", b"tolerance", "total_rank", b"total_rank", "vertices", b"vertices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_half_life", b"_half_life", "_sequence", b"_sequence", "_stream_lag", b"_stream_lag", "_time", b"_time", "_ttl", b"_ttl", "cacs", b"cacs", "clock", b"clock", "damping", b"damping", "default_weight", b"default_weight", "durable_revision", b"durable_revision", "edges", b"edges", "edges_expired", b"edges_expired", "events", b"events", "events_late", b"events_late", "half_life", b"half_life", "ignore_loops", b"ignore_loops", "lag_seconds", b"lag_seconds", "largest_component", b"largest_component", "levels", b"levels", "messages_skipped", b"messages_skipped", "rank_error", b"rank_error", "revision", b"revision", "sccs", b"sccs", "sequence", b"sequence", "single_vertex_cacs", b"single_vertex_cacs", "store_bytes", b"store_bytes", "stream", b"stream", "stream_error", b"stream_error", "stream_lag", b"stream_lag", "time", b"time", "tolerance", b"tolerance", "total_rank", b"total_rank", "ttl", b"ttl", "vertices", b"vertices", "write_error", b"write_error"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__half_life: _TypeAlias = _typing.Literal["half_life"]  # noqa: Y015
+    _WhichOneofArgType__half_life: _TypeAlias = _typing.Literal["_half_life", b"_half_life"]  # noqa: Y015
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    _WhichOneofReturnType__stream_lag: _TypeAlias = _typing.Literal["stream_lag"]  # noqa: Y015
+    _WhichOneofArgType__stream_lag: _TypeAlias = _typing.Literal["_stream_lag", b"_stream_lag"]  # noqa: Y015
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
+    _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__half_life) -> _WhichOneofReturnType__half_life | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__stream_lag) -> _WhichOneofReturnType__stream_lag | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
 
 Global___StatusResponse: _TypeAlias = StatusResponse  # noqa: Y015
 
@@ -983,19 +1287,31 @@ class ExplainRequest(_message.Message):
 
     VERTEX_FIELD_NUMBER: _builtins.int
     K_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
     vertex: _builtins.str
     """The vertex's name."""
     k: _builtins.int
     """How many contributions to list, and 10 if absent."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
     def __init__(
         self,
         *,
         vertex: _builtins.str = ...,
         k: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "k", b"k"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "k", b"k", "vertex", b"vertex"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "graph", b"graph", "k", b"k", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "vertex", b"vertex"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
     _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
@@ -1053,6 +1369,7 @@ class ExplainResponse(_message.Message):
     SOURCES_FIELD_NUMBER: _builtins.int
     REST_FIELD_NUMBER: _builtins.int
     IN_EDGES_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision that was read."""
     vertex: _builtins.str
@@ -1071,6 +1388,8 @@ class ExplainResponse(_message.Message):
     """The sum of all other contributions."""
     in_edges: _builtins.int
     """How many in-edges contribute, listed or not."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def sources(self) -> _containers.RepeatedCompositeFieldContainer[Global___Contribution]:
         """The k largest contributions, the largest first."""
@@ -1088,12 +1407,15 @@ class ExplainResponse(_message.Message):
         sources: _abc.Iterable[Global___Contribution] | None = ...,
         rest: _builtins.float = ...,
         in_edges: _builtins.int = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_bound", b"error_bound", "in_edges", b"in_edges", "normalized", b"normalized", "position", b"position", "rank", b"rank", "rest", b"rest", "revision", b"revision", "sources", b"sources", "vertex", b"vertex", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "error_bound", b"error_bound", "in_edges", b"in_edges", "normalized", b"normalized", "position", b"position", "rank", b"rank", "rest", b"rest", "revision", b"revision", "sequence", b"sequence", "sources", b"sources", "vertex", b"vertex", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___ExplainResponse: _TypeAlias = ExplainResponse  # noqa: Y015
 
@@ -1133,10 +1455,36 @@ class PersonalizedRankRequest(_message.Message):
     K_FIELD_NUMBER: _builtins.int
     VERTICES_FIELD_NUMBER: _builtins.int
     TOLERANCE_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    PREFIX_FIELD_NUMBER: _builtins.int
+    AMONG_FIELD_NUMBER: _builtins.int
+    EXCLUDE_FIELD_NUMBER: _builtins.int
+    EXCLUDE_SEEDS_FIELD_NUMBER: _builtins.int
+    EXCLUDE_LINKED_FIELD_NUMBER: _builtins.int
+    SKIP_UNKNOWN_FIELD_NUMBER: _builtins.int
+    DAMPING_FIELD_NUMBER: _builtins.int
     k: _builtins.int
     """How many of the best to return, and 10 if absent. Unused if `vertices` names any."""
     tolerance: _builtins.float
     """The largest `error_bound` to accept, from 1e-10 to 1e-2, and 1e-6 if absent."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    prefix: _builtins.str
+    """Only vertices whose name starts with this."""
+    exclude_seeds: _builtins.bool
+    """Leave the seeds out of the best k."""
+    exclude_linked: _builtins.bool
+    """Leave out the vertices that a seed has an edge to."""
+    skip_unknown: _builtins.bool
+    """List unknown seeds in `unknown_seeds`, in place of NOT_FOUND."""
+    damping: _builtins.float
+    """Strictly between 0 and 1. If absent, the graph's."""
     @_builtins.property
     def seeds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Seed]:
         """One or more. They take the place of the store's vertex weights."""
@@ -1145,6 +1493,14 @@ class PersonalizedRankRequest(_message.Message):
     def vertices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Vertices to return in this order, in place of the best k. An unknown one is NOT_FOUND."""
 
+    @_builtins.property
+    def among(self) -> Global___Candidates:
+        """If present, only these vertices."""
+
+    @_builtins.property
+    def exclude(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Not these vertices. Unknown names are ignored."""
+
     def __init__(
         self,
         *,
@@ -1152,15 +1508,29 @@ class PersonalizedRankRequest(_message.Message):
         k: _builtins.int | None = ...,
         vertices: _abc.Iterable[_builtins.str] | None = ...,
         tolerance: _builtins.float | None = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+        prefix: _builtins.str = ...,
+        among: Global___Candidates | None = ...,
+        exclude: _abc.Iterable[_builtins.str] | None = ...,
+        exclude_seeds: _builtins.bool = ...,
+        exclude_linked: _builtins.bool = ...,
+        skip_unknown: _builtins.bool = ...,
+        damping: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_tolerance", b"_tolerance", "k", b"k", "tolerance", b"tolerance"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_k", b"_k", "_tolerance", b"_tolerance", "among", b"among", "damping", b"damping", "k", b"k", "tolerance", b"tolerance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "_tolerance", b"_tolerance", "k", b"k", "seeds", b"seeds", "tolerance", b"tolerance", "vertices", b"vertices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_k", b"_k", "_tolerance", b"_tolerance", "among", b"among", "damping", b"damping", "exclude", b"exclude", "exclude_linked", b"exclude_linked", "exclude_seeds", b"exclude_seeds", "graph", b"graph", "k", b"k", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "prefix", b"prefix", "seeds", b"seeds", "skip_unknown", b"skip_unknown", "tolerance", b"tolerance", "vertices", b"vertices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__damping: _TypeAlias = _typing.Literal["damping"]  # noqa: Y015
+    _WhichOneofArgType__damping: _TypeAlias = _typing.Literal["_damping", b"_damping"]  # noqa: Y015
     _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
     _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
     _WhichOneofReturnType__tolerance: _TypeAlias = _typing.Literal["tolerance"]  # noqa: Y015
     _WhichOneofArgType__tolerance: _TypeAlias = _typing.Literal["_tolerance", b"_tolerance"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__damping) -> _WhichOneofReturnType__damping | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__k) -> _WhichOneofReturnType__k | None: ...
     @_typing.overload
@@ -1205,13 +1575,21 @@ class PersonalizedRankResponse(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     RANKS_FIELD_NUMBER: _builtins.int
     ERROR_BOUND_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    UNKNOWN_SEEDS_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The revision that was read."""
     error_bound: _builtins.float
     """The errors of `normalized`, summed over every vertex of the graph, come to at most this."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___PersonalizedRecord]:
-        """The named vertices, or else the best first with ties in the byte order of their names."""
+        """The named vertices, or else the best first, with ties as in TopRanks."""
+
+    @_builtins.property
+    def unknown_seeds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The seeds that `skip_unknown` left out."""
 
     def __init__(
         self,
@@ -1219,12 +1597,16 @@ class PersonalizedRankResponse(_message.Message):
         revision: _builtins.int = ...,
         ranks: _abc.Iterable[Global___PersonalizedRecord] | None = ...,
         error_bound: _builtins.float = ...,
+        sequence: _builtins.int | None = ...,
+        unknown_seeds: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_bound", b"error_bound", "ranks", b"ranks", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "error_bound", b"error_bound", "ranks", b"ranks", "revision", b"revision", "sequence", b"sequence", "unknown_seeds", b"unknown_seeds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___PersonalizedRankResponse: _TypeAlias = PersonalizedRankResponse  # noqa: Y015
 
@@ -1237,10 +1619,19 @@ class WatchRequest(_message.Message):
     VERTICES_FIELD_NUMBER: _builtins.int
     TOP_FIELD_NUMBER: _builtins.int
     THRESHOLD_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
     top: _builtins.int
     """Watch the best this many, whichever they are."""
     threshold: _builtins.float
     """Send an event once a rank has moved by more than this share of the rank last sent. 0 sends every move."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
     @_builtins.property
     def vertices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The vertices to watch. They need not exist yet."""
@@ -1251,10 +1642,13 @@ class WatchRequest(_message.Message):
         vertices: _abc.Iterable[_builtins.str] | None = ...,
         top: _builtins.int = ...,
         threshold: _builtins.float = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["threshold", b"threshold", "top", b"top", "vertices", b"vertices"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "threshold", b"threshold", "top", b"top", "vertices", b"vertices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1271,8 +1665,11 @@ class WatchResponse(_message.Message):
     REVISION_FIELD_NUMBER: _builtins.int
     RANKS_FIELD_NUMBER: _builtins.int
     GONE_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """Greater than that of the stream's previous event."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     @_builtins.property
     def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___RankRecord]:
         """Every watched vertex that exists: in the order asked, or the best first."""
@@ -1287,12 +1684,15 @@ class WatchResponse(_message.Message):
         revision: _builtins.int = ...,
         ranks: _abc.Iterable[Global___RankRecord] | None = ...,
         gone: _abc.Iterable[_builtins.str] | None = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["gone", b"gone", "ranks", b"ranks", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "gone", b"gone", "ranks", b"ranks", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___WatchResponse: _TypeAlias = WatchResponse  # noqa: Y015
 
@@ -1300,12 +1700,25 @@ Global___WatchResponse: _TypeAlias = WatchResponse  # noqa: Y015
 class SnapshotRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
     def __init__(
         self,
+        *,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1317,21 +1730,27 @@ class SnapshotResponse(_message.Message):
 
     REVISION_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
     revision: _builtins.int
     """The same in every message of the stream."""
     data: _builtins.bytes
     """The next bytes of the snapshot file, at most 1 MiB. The file is whole if the stream ends with OK."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
     def __init__(
         self,
         *,
         revision: _builtins.int = ...,
         data: _builtins.bytes = ...,
+        sequence: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "revision", b"revision"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "data", b"data", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
 
 Global___SnapshotResponse: _TypeAlias = SnapshotResponse  # noqa: Y015
 
@@ -1342,22 +1761,26 @@ class RestoreRequest(_message.Message):
     DATA_FIELD_NUMBER: _builtins.int
     ONLY_IF_EMPTY_FIELD_NUMBER: _builtins.int
     COMMIT_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
     """The next bytes of the snapshot file, cut anywhere."""
     only_if_empty: _builtins.bool
     """Set on the first message to have the call ABORTED if the graph has any vertex."""
     commit: _builtins.bool
     """Set on the last message, which may hold data too. A stream that ends without it changes nothing."""
+    graph: _builtins.str
+    """The graph, or `default` if empty. Read from the first message."""
     def __init__(
         self,
         *,
         data: _builtins.bytes = ...,
         only_if_empty: _builtins.bool = ...,
         commit: _builtins.bool = ...,
+        graph: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "data", b"data", "only_if_empty", b"only_if_empty"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["commit", b"commit", "data", b"data", "graph", b"graph", "only_if_empty", b"only_if_empty"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1394,3 +1817,1082 @@ class RestoreResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RestoreResponse: _TypeAlias = RestoreResponse  # noqa: Y015
+
+@_typing.final
+class Candidates(_message.Message):
+    """Vertices to choose from. An empty list leaves none."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERTICES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def vertices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their names. Unknown ones are ignored."""
+
+    def __init__(
+        self,
+        *,
+        vertices: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["vertices", b"vertices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Candidates: _TypeAlias = Candidates  # noqa: Y015
+
+@_typing.final
+class Event(_message.Message):
+    """One change to a graph."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OP_FIELD_NUMBER: _builtins.int
+    SOURCE_FIELD_NUMBER: _builtins.int
+    TARGET_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    TIME_FIELD_NUMBER: _builtins.int
+    TARGETS_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    op: _builtins.str
+    """"add" (also if empty): sets the weight of the edge from `source` to `target`.
+    "remove": removes that edge.
+    "increment": adds `weight` to that edge's weight, from 0 if it is missing. A result of at most 1e-9 of the
+      size of `weight` removes the edge, and a sum stops at 1e100.
+    "replace": makes `targets` the out-edges of `source`.
+    "set_vertex_weight": gives `source` the `weight`.
+    "remove_vertex": removes `source` with its edges.
+    """
+    source: _builtins.str
+    """The edge's source, or the vertex."""
+    target: _builtins.str
+    """The edge's target. Empty in an event on one vertex."""
+    weight: _builtins.float
+    """1 if absent, but a vertex weight must be given. An increment may be negative or 0."""
+    time: _builtins.float
+    """When it happened, in Unix seconds. If absent, the graph's clock. Unused without a half-life or a ttl."""
+    version: _builtins.int
+    """Of a replace, from 0. The replace is ignored unless this is greater than the last version of `source`."""
+    @_builtins.property
+    def targets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Of a replace. The last weight of a repeated target wins."""
+
+    @_builtins.property
+    def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Of a replace: one for each of `targets`, or none if all are 1."""
+
+    def __init__(
+        self,
+        *,
+        op: _builtins.str = ...,
+        source: _builtins.str = ...,
+        target: _builtins.str = ...,
+        weight: _builtins.float | None = ...,
+        time: _builtins.float | None = ...,
+        targets: _abc.Iterable[_builtins.str] | None = ...,
+        weights: _abc.Iterable[_builtins.float] | None = ...,
+        version: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "_version", b"_version", "_weight", b"_weight", "time", b"time", "version", b"version", "weight", b"weight"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_time", b"_time", "_version", b"_version", "_weight", b"_weight", "op", b"op", "source", b"source", "target", b"target", "targets", b"targets", "time", b"time", "version", b"version", "weight", b"weight", "weights", b"weights"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__time: _TypeAlias = _typing.Literal["time"]  # noqa: Y015
+    _WhichOneofArgType__time: _TypeAlias = _typing.Literal["_time", b"_time"]  # noqa: Y015
+    _WhichOneofReturnType__version: _TypeAlias = _typing.Literal["version"]  # noqa: Y015
+    _WhichOneofArgType__version: _TypeAlias = _typing.Literal["_version", b"_version"]  # noqa: Y015
+    _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
+    _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__time) -> _WhichOneofReturnType__time | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__version) -> _WhichOneofReturnType__version | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__weight) -> _WhichOneofReturnType__weight | None: ...
+
+Global___Event: _TypeAlias = Event  # noqa: Y015
+
+@_typing.final
+class EventColumns(_message.Message):
+    """Events as packed little-endian arrays, with one entry for each event unless said otherwise. See Event."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAMES_FIELD_NUMBER: _builtins.int
+    NAME_LENGTHS_FIELD_NUMBER: _builtins.int
+    OPS_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
+    TARGETS_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    TIMES_FIELD_NUMBER: _builtins.int
+    LISTED_TARGETS_FIELD_NUMBER: _builtins.int
+    LISTED_WEIGHTS_FIELD_NUMBER: _builtins.int
+    VERSIONS_FIELD_NUMBER: _builtins.int
+    names: _builtins.bytes
+    """UTF-8 names, end to end, numbered from 0 in this message. They may repeat."""
+    name_lengths: _builtins.bytes
+    """uint32: the bytes in each name."""
+    ops: _builtins.bytes
+    """uint8: 0 add, 1 remove, 2 set_vertex_weight, 3 remove_vertex, 4 increment, 5 replace. One entry alone stands
+    for all events.
+    """
+    sources: _builtins.bytes
+    """uint32: the number of each source's name."""
+    targets: _builtins.bytes
+    """uint32: the number of each target's name. For a replace, the length of its list. Otherwise unused."""
+    weights: _builtins.bytes
+    """float64, or empty if all are 1."""
+    times: _builtins.bytes
+    """float64, NaN for an event without a time. Empty if none has one."""
+    listed_targets: _builtins.bytes
+    """uint32: the numbers of the names in the lists of all replaces, end to end."""
+    listed_weights: _builtins.bytes
+    """float64: one for each of `listed_targets`, or empty if all are 1."""
+    versions: _builtins.bytes
+    """int64: one for each replace, -1 for no version. Empty if none has one."""
+    def __init__(
+        self,
+        *,
+        names: _builtins.bytes = ...,
+        name_lengths: _builtins.bytes = ...,
+        ops: _builtins.bytes = ...,
+        sources: _builtins.bytes = ...,
+        targets: _builtins.bytes = ...,
+        weights: _builtins.bytes = ...,
+        times: _builtins.bytes = ...,
+        listed_targets: _builtins.bytes = ...,
+        listed_weights: _builtins.bytes = ...,
+        versions: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["listed_targets", b"listed_targets", "listed_weights", b"listed_weights", "name_lengths", b"name_lengths", "names", b"names", "ops", b"ops", "sources", b"sources", "targets", b"targets", "times", b"times", "versions", b"versions", "weights", b"weights"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EventColumns: _TypeAlias = EventColumns  # noqa: Y015
+
+@_typing.final
+class SendEventsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EVENTS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    IF_REVISION_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    if_revision: _builtins.int
+    """As in ApplyRequest."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    wait: _builtins.str
+    """"ranked" (also if empty) replies once reads see the write; "durable" as soon as it is on disk."""
+    @_builtins.property
+    def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___Event]:
+        """The events, in order."""
+
+    @_builtins.property
+    def columns(self) -> Global___EventColumns:
+        """The events packed, in place of `events`."""
+
+    def __init__(
+        self,
+        *,
+        events: _abc.Iterable[Global___Event] | None = ...,
+        columns: Global___EventColumns | None = ...,
+        if_revision: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        wait: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision", "columns", b"columns", "if_revision", b"if_revision"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision", "columns", b"columns", "events", b"events", "graph", b"graph", "if_revision", b"if_revision", "wait", b"wait"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__if_revision: _TypeAlias = _typing.Literal["if_revision"]  # noqa: Y015
+    _WhichOneofArgType__if_revision: _TypeAlias = _typing.Literal["_if_revision", b"_if_revision"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__if_revision) -> _WhichOneofReturnType__if_revision | None: ...
+
+Global___SendEventsRequest: _TypeAlias = SendEventsRequest  # noqa: Y015
+
+@_typing.final
+class SendEventsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    COST_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The write's revision. Unless `wait` was "durable", every read from now on holds the write."""
+    @_builtins.property
+    def counts(self) -> Global___Counts:
+        """What changed. Absent if `wait` was "durable"."""
+
+    @_builtins.property
+    def cost(self) -> Global___Cost:
+        """What it cost. Absent if `wait` was "durable"."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        counts: Global___Counts | None = ...,
+        cost: Global___Cost | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["cost", b"cost", "counts", b"counts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cost", b"cost", "counts", b"counts", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SendEventsResponse: _TypeAlias = SendEventsResponse  # noqa: Y015
+
+@_typing.final
+class IngestRequest(_message.Message):
+    """One batch, which is all or nothing. A refused batch ends the stream; those before it stay. A producer opens
+    with a message without events, and reads its position from the reply.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EVENTS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    PRODUCER_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
+    ROWS_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    producer: _builtins.str
+    """Read from the first message: 1 to 256 bytes, under which the position is saved. If empty, nothing is."""
+    epoch: _builtins.int
+    """Read from the first message. 0 starts a new epoch, which shuts out every earlier producer of this name.
+    To go on after a lost connection, give the epoch that the daemon sent.
+    """
+    position: _builtins.int
+    """The producer's position before this batch. A batch that is already stored is acknowledged and not applied
+    again, and any other mismatch is ABORTED. If absent, the position of this stream's last reply.
+    """
+    rows: _builtins.int
+    """How far this batch moves the position. If absent, by its number of events."""
+    graph: _builtins.str
+    """The graph, or `default` if empty. Read from the first message."""
+    wait: _builtins.str
+    """"durable" (also if empty) acknowledges this batch once it is on disk; "ranked" once reads see it."""
+    @_builtins.property
+    def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___Event]:
+        """The events, in order."""
+
+    @_builtins.property
+    def columns(self) -> Global___EventColumns:
+        """The events packed, in place of `events`."""
+
+    def __init__(
+        self,
+        *,
+        events: _abc.Iterable[Global___Event] | None = ...,
+        columns: Global___EventColumns | None = ...,
+        producer: _builtins.str = ...,
+        epoch: _builtins.int = ...,
+        position: _builtins.int | None = ...,
+        rows: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        wait: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_position", b"_position", "_rows", b"_rows", "columns", b"columns", "position", b"position", "rows", b"rows"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_position", b"_position", "_rows", b"_rows", "columns", b"columns", "epoch", b"epoch", "events", b"events", "graph", b"graph", "position", b"position", "producer", b"producer", "rows", b"rows", "wait", b"wait"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__position: _TypeAlias = _typing.Literal["position"]  # noqa: Y015
+    _WhichOneofArgType__position: _TypeAlias = _typing.Literal["_position", b"_position"]  # noqa: Y015
+    _WhichOneofReturnType__rows: _TypeAlias = _typing.Literal["rows"]  # noqa: Y015
+    _WhichOneofArgType__rows: _TypeAlias = _typing.Literal["_rows", b"_rows"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__position) -> _WhichOneofReturnType__position | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rows) -> _WhichOneofReturnType__rows | None: ...
+
+Global___IngestRequest: _TypeAlias = IngestRequest  # noqa: Y015
+
+@_typing.final
+class IngestResponse(_message.Message):
+    """The acknowledgement of one IngestRequest."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    POSITION_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
+    RANKED_REVISION_FIELD_NUMBER: _builtins.int
+    LAG_SECONDS_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """A committed revision that holds every batch so far."""
+    position: _builtins.int
+    """The producer's position after this batch, which is on disk. Without a producer it counts from 0."""
+    epoch: _builtins.int
+    """The producer's epoch, or 0 without a producer."""
+    ranked_revision: _builtins.int
+    """The revision that reads see."""
+    lag_seconds: _builtins.float
+    """As in StatusResponse."""
+    @_builtins.property
+    def counts(self) -> Global___Counts:
+        """What this stream's batches have changed, in all, as far as they are ranked."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        position: _builtins.int = ...,
+        epoch: _builtins.int = ...,
+        ranked_revision: _builtins.int = ...,
+        lag_seconds: _builtins.float = ...,
+        counts: Global___Counts | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "epoch", b"epoch", "lag_seconds", b"lag_seconds", "position", b"position", "ranked_revision", b"ranked_revision", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___IngestResponse: _TypeAlias = IngestResponse  # noqa: Y015
+
+@_typing.final
+class WatchChangesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    THRESHOLD_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    threshold: _builtins.float
+    """Send a rank once it has moved by more than this share of the rank last sent. 0 sends every move. 0.01 if absent."""
+    columns: _builtins.bool
+    """Send `columns` in place of `ranks`."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    def __init__(
+        self,
+        *,
+        threshold: _builtins.float | None = ...,
+        columns: _builtins.bool = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "threshold", b"threshold"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_threshold", b"_threshold", "columns", b"columns", "graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "threshold", b"threshold"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__threshold: _TypeAlias = _typing.Literal["threshold"]  # noqa: Y015
+    _WhichOneofArgType__threshold: _TypeAlias = _typing.Literal["_threshold", b"_threshold"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__threshold) -> _WhichOneofReturnType__threshold | None: ...
+
+Global___WatchChangesRequest: _TypeAlias = WatchChangesRequest  # noqa: Y015
+
+@_typing.final
+class WatchChangesResponse(_message.Message):
+    """Under 4 MiB, so one revision's changes may take several messages."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    RANKS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    GONE_FIELD_NUMBER: _builtins.int
+    RESET_FIELD_NUMBER: _builtins.int
+    COMPLETE_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The revision that was read."""
+    reset: _builtins.bool
+    """Forget all that was sent before: every vertex follows. Set on the stream's first message."""
+    complete: _builtins.bool
+    """This is the last message of its revision, so the mirror is now within the threshold."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
+    @_builtins.property
+    def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___RankRecord]:
+        """Vertices that are new or have moved, unless columns were asked for."""
+
+    @_builtins.property
+    def columns(self) -> Global___RankColumns:
+        """The same, if columns were asked for."""
+
+    @_builtins.property
+    def gone(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Vertices that were sent before and no longer exist. Apply these before the ranks."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        ranks: _abc.Iterable[Global___RankRecord] | None = ...,
+        columns: Global___RankColumns | None = ...,
+        gone: _abc.Iterable[_builtins.str] | None = ...,
+        reset: _builtins.bool = ...,
+        complete: _builtins.bool = ...,
+        sequence: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "columns", b"columns", "sequence", b"sequence"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "columns", b"columns", "complete", b"complete", "gone", b"gone", "ranks", b"ranks", "reset", b"reset", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
+
+Global___WatchChangesResponse: _TypeAlias = WatchChangesResponse  # noqa: Y015
+
+@_typing.final
+class ListEdgesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERTEX_FIELD_NUMBER: _builtins.int
+    DIRECTION_FIELD_NUMBER: _builtins.int
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    vertex: _builtins.str
+    """The vertex's name."""
+    direction: _builtins.str
+    """"out" (also if empty) or "in"."""
+    page_size: _builtins.int
+    """The most edges to return, and 1,000 if absent."""
+    page_token: _builtins.str
+    """The `next_page_token` of the page before, or empty for the first."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    def __init__(
+        self,
+        *,
+        vertex: _builtins.str = ...,
+        direction: _builtins.str = ...,
+        page_size: _builtins.int | None = ...,
+        page_token: _builtins.str = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_page_size", b"_page_size", "page_size", b"page_size"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_page_size", b"_page_size", "direction", b"direction", "graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "page_size", b"page_size", "page_token", b"page_token", "vertex", b"vertex"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__page_size: _TypeAlias = _typing.Literal["page_size"]  # noqa: Y015
+    _WhichOneofArgType__page_size: _TypeAlias = _typing.Literal["_page_size", b"_page_size"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__page_size) -> _WhichOneofReturnType__page_size | None: ...
+
+Global___ListEdgesRequest: _TypeAlias = ListEdgesRequest  # noqa: Y015
+
+@_typing.final
+class ListEdgesResponse(_message.Message):
+    """An edge that exists from the first page to the last is listed exactly once."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    EDGES_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    TOTAL_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The revision that was read."""
+    next_page_token: _builtins.str
+    """Empty on the last page."""
+    total: _builtins.int
+    """The edges of the vertex in this direction."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
+    @_builtins.property
+    def edges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Edge]:
+        """Each with its weight. With a half-life, the weights of one source's edges share a scale of their own."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        edges: _abc.Iterable[Global___Edge] | None = ...,
+        next_page_token: _builtins.str = ...,
+        total: _builtins.int = ...,
+        sequence: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "edges", b"edges", "next_page_token", b"next_page_token", "revision", b"revision", "sequence", b"sequence", "total", b"total"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
+
+Global___ListEdgesResponse: _TypeAlias = ListEdgesResponse  # noqa: Y015
+
+@_typing.final
+class ExportEdgesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    def __init__(
+        self,
+        *,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph", "min_revision", b"min_revision", "min_sequence", b"min_sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExportEdgesRequest: _TypeAlias = ExportEdgesRequest  # noqa: Y015
+
+@_typing.final
+class ExportEdgesResponse(_message.Message):
+    """Under 4 MiB. An empty graph gives one message without columns."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    DEFAULT_WEIGHT_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The same in every message of the stream."""
+    default_weight: _builtins.float
+    """The weight of every vertex that is given none."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
+    @_builtins.property
+    def columns(self) -> Global___EdgeColumns:
+        """As Import takes them: every name, the edges, and the vertex weights that differ from `default_weight`.
+        With a half-life, the weights of one source's edges share a scale of their own.
+        """
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        columns: Global___EdgeColumns | None = ...,
+        default_weight: _builtins.float = ...,
+        sequence: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "columns", b"columns", "sequence", b"sequence"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "columns", b"columns", "default_weight", b"default_weight", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
+
+Global___ExportEdgesResponse: _TypeAlias = ExportEdgesResponse  # noqa: Y015
+
+@_typing.final
+class PreviewRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EVENTS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    VERTICES_FIELD_NUMBER: _builtins.int
+    K_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    """How many to return, and 10 if absent. Unused if `vertices` names any."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    @_builtins.property
+    def events(self) -> _containers.RepeatedCompositeFieldContainer[Global___Event]:
+        """The events, in order."""
+
+    @_builtins.property
+    def columns(self) -> Global___EventColumns:
+        """The events packed, in place of `events`."""
+
+    @_builtins.property
+    def vertices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Vertices to return in this order, in place of the k that would move most."""
+
+    def __init__(
+        self,
+        *,
+        events: _abc.Iterable[Global___Event] | None = ...,
+        columns: Global___EventColumns | None = ...,
+        vertices: _abc.Iterable[_builtins.str] | None = ...,
+        k: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "columns", b"columns", "k", b"k"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "columns", b"columns", "events", b"events", "graph", b"graph", "k", b"k", "min_revision", b"min_revision", "min_sequence", b"min_sequence", "vertices", b"vertices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
+    _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__k) -> _WhichOneofReturnType__k | None: ...
+
+Global___PreviewRequest: _TypeAlias = PreviewRequest  # noqa: Y015
+
+@_typing.final
+class PreviewRecord(_message.Message):
+    """A rank before and after the events, each within the graph's tolerance."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERTEX_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    vertex: _builtins.str
+    """The vertex's name."""
+    before: _builtins.float
+    """Absent if the vertex does not exist."""
+    after: _builtins.float
+    """Absent if the vertex would not exist."""
+    def __init__(
+        self,
+        *,
+        vertex: _builtins.str = ...,
+        before: _builtins.float | None = ...,
+        after: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_after", b"_after", "_before", b"_before", "after", b"after", "before", b"before"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_after", b"_after", "_before", b"_before", "after", b"after", "before", b"before", "vertex", b"vertex"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__after: _TypeAlias = _typing.Literal["after"]  # noqa: Y015
+    _WhichOneofArgType__after: _TypeAlias = _typing.Literal["_after", b"_after"]  # noqa: Y015
+    _WhichOneofReturnType__before: _TypeAlias = _typing.Literal["before"]  # noqa: Y015
+    _WhichOneofArgType__before: _TypeAlias = _typing.Literal["_before", b"_before"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__after) -> _WhichOneofReturnType__after | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__before) -> _WhichOneofReturnType__before | None: ...
+
+Global___PreviewRecord: _TypeAlias = PreviewRecord  # noqa: Y015
+
+@_typing.final
+class PreviewResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    RANKS_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The revision that was read."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
+    @_builtins.property
+    def ranks(self) -> _containers.RepeatedCompositeFieldContainer[Global___PreviewRecord]:
+        """The named vertices, or else those whose rank would move most, the largest move first."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        ranks: _abc.Iterable[Global___PreviewRecord] | None = ...,
+        sequence: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "ranks", b"ranks", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
+
+Global___PreviewResponse: _TypeAlias = PreviewResponse  # noqa: Y015
+
+@_typing.final
+class StructureRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    K_FIELD_NUMBER: _builtins.int
+    GRAPH_FIELD_NUMBER: _builtins.int
+    MIN_REVISION_FIELD_NUMBER: _builtins.int
+    MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    """How many components to list, and 10 if absent."""
+    graph: _builtins.str
+    """The graph, or `default` if empty."""
+    min_revision: _builtins.int
+    """Wait until this revision is ranked. One that is not yet committed is refused."""
+    min_sequence: _builtins.int
+    """On a replica, wait until this sequence of its stream is ranked."""
+    def __init__(
+        self,
+        *,
+        k: _builtins.int | None = ...,
+        graph: _builtins.str = ...,
+        min_revision: _builtins.int = ...,
+        min_sequence: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "k", b"k"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_k", b"_k", "graph", b"graph", "k", b"k", "min_revision", b"min_revision", "min_sequence", b"min_sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__k: _TypeAlias = _typing.Literal["k"]  # noqa: Y015
+    _WhichOneofArgType__k: _TypeAlias = _typing.Literal["_k", b"_k"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__k) -> _WhichOneofReturnType__k | None: ...
+
+Global___StructureRequest: _TypeAlias = StructureRequest  # noqa: Y015
+
+@_typing.final
+class LevelSummary(_message.Message):
+    """One level, or a run of levels where there are more than 256."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LEVEL_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
+    SCCS_FIELD_NUMBER: _builtins.int
+    CACS_FIELD_NUMBER: _builtins.int
+    SCC_VERTICES_FIELD_NUMBER: _builtins.int
+    CAC_VERTICES_FIELD_NUMBER: _builtins.int
+    RANK_FIELD_NUMBER: _builtins.int
+    level: _builtins.int
+    """The lowest level of the run."""
+    levels: _builtins.int
+    """The number of levels in the run."""
+    sccs: _builtins.int
+    """Its SCCs."""
+    cacs: _builtins.int
+    """Its CACs."""
+    scc_vertices: _builtins.int
+    """The vertices of its SCCs."""
+    cac_vertices: _builtins.int
+    """The vertices of its CACs."""
+    rank: _builtins.float
+    """The sum of its ranks."""
+    def __init__(
+        self,
+        *,
+        level: _builtins.int = ...,
+        levels: _builtins.int = ...,
+        sccs: _builtins.int = ...,
+        cacs: _builtins.int = ...,
+        scc_vertices: _builtins.int = ...,
+        cac_vertices: _builtins.int = ...,
+        rank: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cac_vertices", b"cac_vertices", "cacs", b"cacs", "level", b"level", "levels", b"levels", "rank", b"rank", "scc_vertices", b"scc_vertices", "sccs", b"sccs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LevelSummary: _TypeAlias = LevelSummary  # noqa: Y015
+
+@_typing.final
+class ComponentSummary(_message.Message):
+    """One component of the partition."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMPONENT_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    LEVEL_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    RANK_FIELD_NUMBER: _builtins.int
+    TOP_VERTEX_FIELD_NUMBER: _builtins.int
+    component: _builtins.int
+    """As in RankRecord."""
+    kind: Global___ComponentKind.ValueType
+    """As in RankRecord."""
+    level: _builtins.int
+    """As in RankRecord."""
+    size: _builtins.int
+    """Its vertices."""
+    rank: _builtins.float
+    """The sum of its ranks."""
+    top_vertex: _builtins.str
+    """Its vertex with the highest rank."""
+    def __init__(
+        self,
+        *,
+        component: _builtins.int = ...,
+        kind: Global___ComponentKind.ValueType = ...,
+        level: _builtins.int = ...,
+        size: _builtins.int = ...,
+        rank: _builtins.float = ...,
+        top_vertex: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["component", b"component", "kind", b"kind", "level", b"level", "rank", b"rank", "size", b"size", "top_vertex", b"top_vertex"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ComponentSummary: _TypeAlias = ComponentSummary  # noqa: Y015
+
+@_typing.final
+class StructureResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REVISION_FIELD_NUMBER: _builtins.int
+    LEVELS_FIELD_NUMBER: _builtins.int
+    COMPONENTS_FIELD_NUMBER: _builtins.int
+    SEQUENCE_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The revision that was read."""
+    sequence: _builtins.int
+    """On a replica, the last sequence of its stream that this revision holds."""
+    @_builtins.property
+    def levels(self) -> _containers.RepeatedCompositeFieldContainer[Global___LevelSummary]:
+        """From the highest level down."""
+
+    @_builtins.property
+    def components(self) -> _containers.RepeatedCompositeFieldContainer[Global___ComponentSummary]:
+        """The k largest, the largest first."""
+
+    def __init__(
+        self,
+        *,
+        revision: _builtins.int = ...,
+        levels: _abc.Iterable[Global___LevelSummary] | None = ...,
+        components: _abc.Iterable[Global___ComponentSummary] | None = ...,
+        sequence: _builtins.int | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "sequence", b"sequence"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sequence", b"_sequence", "components", b"components", "levels", b"levels", "revision", b"revision", "sequence", b"sequence"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sequence: _TypeAlias = _typing.Literal["sequence"]  # noqa: Y015
+    _WhichOneofArgType__sequence: _TypeAlias = _typing.Literal["_sequence", b"_sequence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sequence) -> _WhichOneofReturnType__sequence | None: ...
+
+Global___StructureResponse: _TypeAlias = StructureResponse  # noqa: Y015
+
+@_typing.final
+class CreateGraphRequest(_message.Message):
+    """The settings are those of StatusResponse. One that is absent takes its default."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    DAMPING_FIELD_NUMBER: _builtins.int
+    TOLERANCE_FIELD_NUMBER: _builtins.int
+    DEFAULT_WEIGHT_FIELD_NUMBER: _builtins.int
+    IGNORE_LOOPS_FIELD_NUMBER: _builtins.int
+    HALF_LIFE_FIELD_NUMBER: _builtins.int
+    TTL_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Matches [a-z0-9][a-z0-9_-]{0,62}."""
+    damping: _builtins.float
+    """0.85 if absent."""
+    tolerance: _builtins.float
+    """1e-6 if absent."""
+    default_weight: _builtins.float
+    """1 if absent."""
+    ignore_loops: _builtins.bool
+    """False if absent."""
+    half_life: _builtins.float
+    """From 0.001 to 1e12 seconds. Fixed for good."""
+    ttl: _builtins.float
+    """From 0.001 to 1e12 seconds. Fixed for good."""
+    clock: _builtins.str
+    """"wall" (also if empty) or "event". Fixed for good."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        damping: _builtins.float | None = ...,
+        tolerance: _builtins.float | None = ...,
+        default_weight: _builtins.float | None = ...,
+        ignore_loops: _builtins.bool | None = ...,
+        half_life: _builtins.float | None = ...,
+        ttl: _builtins.float | None = ...,
+        clock: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_default_weight", b"_default_weight", "_half_life", b"_half_life", "_ignore_loops", b"_ignore_loops", "_tolerance", b"_tolerance", "_ttl", b"_ttl", "damping", b"damping", "default_weight", b"default_weight", "half_life", b"half_life", "ignore_loops", b"ignore_loops", "tolerance", b"tolerance", "ttl", b"ttl"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_damping", b"_damping", "_default_weight", b"_default_weight", "_half_life", b"_half_life", "_ignore_loops", b"_ignore_loops", "_tolerance", b"_tolerance", "_ttl", b"_ttl", "clock", b"clock", "damping", b"damping", "default_weight", b"default_weight", "half_life", b"half_life", "ignore_loops", b"ignore_loops", "name", b"name", "tolerance", b"tolerance", "ttl", b"ttl"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__damping: _TypeAlias = _typing.Literal["damping"]  # noqa: Y015
+    _WhichOneofArgType__damping: _TypeAlias = _typing.Literal["_damping", b"_damping"]  # noqa: Y015
+    _WhichOneofReturnType__default_weight: _TypeAlias = _typing.Literal["default_weight"]  # noqa: Y015
+    _WhichOneofArgType__default_weight: _TypeAlias = _typing.Literal["_default_weight", b"_default_weight"]  # noqa: Y015
+    _WhichOneofReturnType__half_life: _TypeAlias = _typing.Literal["half_life"]  # noqa: Y015
+    _WhichOneofArgType__half_life: _TypeAlias = _typing.Literal["_half_life", b"_half_life"]  # noqa: Y015
+    _WhichOneofReturnType__ignore_loops: _TypeAlias = _typing.Literal["ignore_loops"]  # noqa: Y015
+    _WhichOneofArgType__ignore_loops: _TypeAlias = _typing.Literal["_ignore_loops", b"_ignore_loops"]  # noqa: Y015
+    _WhichOneofReturnType__tolerance: _TypeAlias = _typing.Literal["tolerance"]  # noqa: Y015
+    _WhichOneofArgType__tolerance: _TypeAlias = _typing.Literal["_tolerance", b"_tolerance"]  # noqa: Y015
+    _WhichOneofReturnType__ttl: _TypeAlias = _typing.Literal["ttl"]  # noqa: Y015
+    _WhichOneofArgType__ttl: _TypeAlias = _typing.Literal["_ttl", b"_ttl"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__damping) -> _WhichOneofReturnType__damping | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__default_weight) -> _WhichOneofReturnType__default_weight | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__half_life) -> _WhichOneofReturnType__half_life | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ignore_loops) -> _WhichOneofReturnType__ignore_loops | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__tolerance) -> _WhichOneofReturnType__tolerance | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ttl) -> _WhichOneofReturnType__ttl | None: ...
+
+Global___CreateGraphRequest: _TypeAlias = CreateGraphRequest  # noqa: Y015
+
+@_typing.final
+class GraphInfo(_message.Message):
+    """A graph in a list."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    VERTICES_FIELD_NUMBER: _builtins.int
+    EDGES_FIELD_NUMBER: _builtins.int
+    STORE_BYTES_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its name."""
+    revision: _builtins.int
+    """The revision that reads see."""
+    vertices: _builtins.int
+    """As in StatusResponse."""
+    edges: _builtins.int
+    """As in StatusResponse."""
+    store_bytes: _builtins.int
+    """As in StatusResponse."""
+    error: _builtins.str
+    """Why it cannot be opened. Empty for a sound graph."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        revision: _builtins.int = ...,
+        vertices: _builtins.int = ...,
+        edges: _builtins.int = ...,
+        store_bytes: _builtins.int = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["edges", b"edges", "error", b"error", "name", b"name", "revision", b"revision", "store_bytes", b"store_bytes", "vertices", b"vertices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GraphInfo: _TypeAlias = GraphInfo  # noqa: Y015
+
+@_typing.final
+class CreateGraphResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRAPH_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def graph(self) -> Global___GraphInfo:
+        """The new graph, which survives a crash from now on."""
+
+    def __init__(
+        self,
+        *,
+        graph: Global___GraphInfo | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graph", b"graph"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CreateGraphResponse: _TypeAlias = CreateGraphResponse  # noqa: Y015
+
+@_typing.final
+class ListGraphsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListGraphsRequest: _TypeAlias = ListGraphsRequest  # noqa: Y015
+
+@_typing.final
+class ListGraphsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRAPHS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def graphs(self) -> _containers.RepeatedCompositeFieldContainer[Global___GraphInfo]:
+        """In order of name."""
+
+    def __init__(
+        self,
+        *,
+        graphs: _abc.Iterable[Global___GraphInfo] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["graphs", b"graphs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListGraphsResponse: _TypeAlias = ListGraphsResponse  # noqa: Y015
+
+@_typing.final
+class DropGraphRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The graph's name. An unknown one is NOT_FOUND."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DropGraphRequest: _TypeAlias = DropGraphRequest  # noqa: Y015
+
+@_typing.final
+class DropGraphResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DropGraphResponse: _TypeAlias = DropGraphResponse  # noqa: Y015

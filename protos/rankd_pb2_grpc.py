@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class RankServiceStub:
-    """One graph with its ranks.
+    """Graphs with their ranks.
     """
 
     def __init__(self, channel):
@@ -49,6 +49,16 @@ class RankServiceStub:
                 '/rankd.v1.RankService/Apply',
                 request_serializer=rankd_dot_protos_dot_rankd__pb2.ApplyRequest.SerializeToString,
                 response_deserializer=rankd_dot_protos_dot_rankd__pb2.ApplyResponse.FromString,
+                _registered_method=True)
+        self.SendEvents = channel.unary_unary(
+                '/rankd.v1.RankService/SendEvents',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.SendEventsRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.SendEventsResponse.FromString,
+                _registered_method=True)
+        self.Ingest = channel.stream_stream(
+                '/rankd.v1.RankService/Ingest',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.IngestRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.IngestResponse.FromString,
                 _registered_method=True)
         self.Import = channel.stream_unary(
                 '/rankd.v1.RankService/Import',
@@ -100,6 +110,31 @@ class RankServiceStub:
                 request_serializer=rankd_dot_protos_dot_rankd__pb2.WatchRequest.SerializeToString,
                 response_deserializer=rankd_dot_protos_dot_rankd__pb2.WatchResponse.FromString,
                 _registered_method=True)
+        self.WatchChanges = channel.unary_stream(
+                '/rankd.v1.RankService/WatchChanges',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.WatchChangesRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.WatchChangesResponse.FromString,
+                _registered_method=True)
+        self.ListEdges = channel.unary_unary(
+                '/rankd.v1.RankService/ListEdges',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.ListEdgesRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.ListEdgesResponse.FromString,
+                _registered_method=True)
+        self.ExportEdges = channel.unary_stream(
+                '/rankd.v1.RankService/ExportEdges',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.ExportEdgesRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.ExportEdgesResponse.FromString,
+                _registered_method=True)
+        self.Preview = channel.unary_unary(
+                '/rankd.v1.RankService/Preview',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.PreviewRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.PreviewResponse.FromString,
+                _registered_method=True)
+        self.Structure = channel.unary_unary(
+                '/rankd.v1.RankService/Structure',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.StructureRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.StructureResponse.FromString,
+                _registered_method=True)
         self.Snapshot = channel.unary_stream(
                 '/rankd.v1.RankService/Snapshot',
                 request_serializer=rankd_dot_protos_dot_rankd__pb2.SnapshotRequest.SerializeToString,
@@ -110,10 +145,25 @@ class RankServiceStub:
                 request_serializer=rankd_dot_protos_dot_rankd__pb2.RestoreRequest.SerializeToString,
                 response_deserializer=rankd_dot_protos_dot_rankd__pb2.RestoreResponse.FromString,
                 _registered_method=True)
+        self.CreateGraph = channel.unary_unary(
+                '/rankd.v1.RankService/CreateGraph',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.CreateGraphRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.CreateGraphResponse.FromString,
+                _registered_method=True)
+        self.ListGraphs = channel.unary_unary(
+                '/rankd.v1.RankService/ListGraphs',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.ListGraphsRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.ListGraphsResponse.FromString,
+                _registered_method=True)
+        self.DropGraph = channel.unary_unary(
+                '/rankd.v1.RankService/DropGraph',
+                request_serializer=rankd_dot_protos_dot_rankd__pb2.DropGraphRequest.SerializeToString,
+                response_deserializer=rankd_dot_protos_dot_rankd__pb2.DropGraphResponse.FromString,
+                _registered_method=True)
 
 
 class RankServiceServicer:
-    """One graph with its ranks.
+    """Graphs with their ranks.
     """
 
     def AddEdges(self, request, context):
@@ -137,6 +187,20 @@ class RankServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SendEvents(self, request, context):
+        """Takes one batch of events, which take effect in order and as one write.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Ingest(self, request_iterator, context):
+        """Takes batches of events, and acknowledges each in order. A named producer's events count exactly once.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Import(self, request_iterator, context):
         """Loads edges in bulk, as one change. Nothing is applied unless the last message says `commit`.
         """
@@ -145,7 +209,7 @@ class RankServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Recompute(self, request, context):
-        """Finds the partition and the ranks from scratch. Reads go on meanwhile.
+        """Finds the partition and the ranks from scratch. Reads and commits go on meanwhile. It can be cancelled.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -207,6 +271,41 @@ class RankServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def WatchChanges(self, request, context):
+        """Every rank, then only those that have moved. A slow reader delays no write, and gets the latest state.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListEdges(self, request, context):
+        """One page of a vertex's out-edges or in-edges, or NOT_FOUND.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ExportEdges(self, request, context):
+        """Every vertex and edge of one revision. A slow reader delays no write.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Preview(self, request, context):
+        """The ranks that some events would give. Stores nothing, and no other call sees its effect.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Structure(self, request, context):
+        """The partition in outline: its levels and its largest components.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Snapshot(self, request, context):
         """One revision of the graph, its ranks and its settings. A slow reader delays no write.
         """
@@ -216,6 +315,27 @@ class RankServiceServicer:
 
     def Restore(self, request_iterator, context):
         """Replaces the graph and its settings with a snapshot, once all of it has arrived and passed its checks.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CreateGraph(self, request, context):
+        """Makes an empty graph, or fails with ALREADY_EXISTS.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListGraphs(self, request, context):
+        """The daemon's graphs.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def DropGraph(self, request, context):
+        """Deletes a graph with its files, and ends the calls that use it. `default` cannot be dropped.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -238,6 +358,16 @@ def add_RankServiceServicer_to_server(servicer, server):
                     servicer.Apply,
                     request_deserializer=rankd_dot_protos_dot_rankd__pb2.ApplyRequest.FromString,
                     response_serializer=rankd_dot_protos_dot_rankd__pb2.ApplyResponse.SerializeToString,
+            ),
+            'SendEvents': grpc.unary_unary_rpc_method_handler(
+                    servicer.SendEvents,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.SendEventsRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.SendEventsResponse.SerializeToString,
+            ),
+            'Ingest': grpc.stream_stream_rpc_method_handler(
+                    servicer.Ingest,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.IngestRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.IngestResponse.SerializeToString,
             ),
             'Import': grpc.stream_unary_rpc_method_handler(
                     servicer.Import,
@@ -289,6 +419,31 @@ def add_RankServiceServicer_to_server(servicer, server):
                     request_deserializer=rankd_dot_protos_dot_rankd__pb2.WatchRequest.FromString,
                     response_serializer=rankd_dot_protos_dot_rankd__pb2.WatchResponse.SerializeToString,
             ),
+            'WatchChanges': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchChanges,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.WatchChangesRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.WatchChangesResponse.SerializeToString,
+            ),
+            'ListEdges': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListEdges,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.ListEdgesRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.ListEdgesResponse.SerializeToString,
+            ),
+            'ExportEdges': grpc.unary_stream_rpc_method_handler(
+                    servicer.ExportEdges,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.ExportEdgesRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.ExportEdgesResponse.SerializeToString,
+            ),
+            'Preview': grpc.unary_unary_rpc_method_handler(
+                    servicer.Preview,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.PreviewRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.PreviewResponse.SerializeToString,
+            ),
+            'Structure': grpc.unary_unary_rpc_method_handler(
+                    servicer.Structure,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.StructureRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.StructureResponse.SerializeToString,
+            ),
             'Snapshot': grpc.unary_stream_rpc_method_handler(
                     servicer.Snapshot,
                     request_deserializer=rankd_dot_protos_dot_rankd__pb2.SnapshotRequest.FromString,
@@ -299,6 +454,21 @@ def add_RankServiceServicer_to_server(servicer, server):
                     request_deserializer=rankd_dot_protos_dot_rankd__pb2.RestoreRequest.FromString,
                     response_serializer=rankd_dot_protos_dot_rankd__pb2.RestoreResponse.SerializeToString,
             ),
+            'CreateGraph': grpc.unary_unary_rpc_method_handler(
+                    servicer.CreateGraph,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.CreateGraphRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.CreateGraphResponse.SerializeToString,
+            ),
+            'ListGraphs': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListGraphs,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.ListGraphsRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.ListGraphsResponse.SerializeToString,
+            ),
+            'DropGraph': grpc.unary_unary_rpc_method_handler(
+                    servicer.DropGraph,
+                    request_deserializer=rankd_dot_protos_dot_rankd__pb2.DropGraphRequest.FromString,
+                    response_serializer=rankd_dot_protos_dot_rankd__pb2.DropGraphResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'rankd.v1.RankService', rpc_method_handlers)
@@ -308,7 +478,7 @@ def add_RankServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class RankService:
-    """One graph with its ranks.
+    """Graphs with their ranks.
     """
 
     @staticmethod
@@ -382,6 +552,60 @@ class RankService:
             '/rankd.v1.RankService/Apply',
             rankd_dot_protos_dot_rankd__pb2.ApplyRequest.SerializeToString,
             rankd_dot_protos_dot_rankd__pb2.ApplyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SendEvents(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/SendEvents',
+            rankd_dot_protos_dot_rankd__pb2.SendEventsRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.SendEventsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Ingest(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_stream(
+            request_iterator,
+            target,
+            '/rankd.v1.RankService/Ingest',
+            rankd_dot_protos_dot_rankd__pb2.IngestRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.IngestResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -663,6 +887,141 @@ class RankService:
             _registered_method=True)
 
     @staticmethod
+    def WatchChanges(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rankd.v1.RankService/WatchChanges',
+            rankd_dot_protos_dot_rankd__pb2.WatchChangesRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.WatchChangesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListEdges(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/ListEdges',
+            rankd_dot_protos_dot_rankd__pb2.ListEdgesRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.ListEdgesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ExportEdges(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/rankd.v1.RankService/ExportEdges',
+            rankd_dot_protos_dot_rankd__pb2.ExportEdgesRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.ExportEdgesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Preview(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/Preview',
+            rankd_dot_protos_dot_rankd__pb2.PreviewRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.PreviewResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Structure(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/Structure',
+            rankd_dot_protos_dot_rankd__pb2.StructureRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.StructureResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def Snapshot(request,
             target,
             options=(),
@@ -706,6 +1065,87 @@ class RankService:
             '/rankd.v1.RankService/Restore',
             rankd_dot_protos_dot_rankd__pb2.RestoreRequest.SerializeToString,
             rankd_dot_protos_dot_rankd__pb2.RestoreResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CreateGraph(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/CreateGraph',
+            rankd_dot_protos_dot_rankd__pb2.CreateGraphRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.CreateGraphResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListGraphs(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/ListGraphs',
+            rankd_dot_protos_dot_rankd__pb2.ListGraphsRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.ListGraphsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DropGraph(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rankd.v1.RankService/DropGraph',
+            rankd_dot_protos_dot_rankd__pb2.DropGraphRequest.SerializeToString,
+            rankd_dot_protos_dot_rankd__pb2.DropGraphResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -6,25 +6,39 @@ rankd keeps PageRank up to date on a changing graph.
 A rank is the non-normalized R = W + c·AᵀR, for vertex weights W, damping c and the adjacency matrix A with
 each non-empty row scaled to sum 1. R / ΣR is the PageRank that NetworkX and igraph return.
 
-Every reply names a revision, which only grows, across restarts and restores too. A read is answered from
-one revision. A write is all or nothing, and is durable and readable when its reply is sent.
+A daemon holds named graphs. A request's `graph` says which one it means, and an empty one means `default`.
 
-A refused call changes nothing. Its status message is one line that names the cause, and the trailer
-`rankd-error` holds the reason:
+A write is all or nothing, and gets its revision when it is committed to the log. Revisions only grow, across
+restarts and restores too. By default the reply is sent once the write is also ranked, which means that
+reads see it. A read is answered from one ranked revision, and its reply names that revision.
 
-  INVALID_ARGUMENT     invalid-input       a name, weight or setting breaks the rules
+A refused call changes nothing, but for `not-ranked`. Its status message is one line that names the cause,
+and the trailer `rankd-error` holds the reason:
+
+  INVALID_ARGUMENT     invalid-input       a name, weight, time or setting breaks the rules
   NOT_FOUND            vertex-not-found    the graph has no vertex of that name
-  ABORTED              revision-mismatch   `if_revision` or `only_if_empty` does not hold
+  NOT_FOUND            graph-not-found     the daemon has no graph of that name
+  ALREADY_EXISTS       graph-exists        the daemon has a graph of that name
+  ABORTED              revision-mismatch   `if_revision`, `only_if_empty` or a `position` does not hold
+  ABORTED              producer-replaced   a later producer of the same name has taken over
   RESOURCE_EXHAUSTED   limit-exceeded      the call is over the limit that the message names
   RESOURCE_EXHAUSTED   storage             the store cannot be written, as on a full disk
-  DATA_LOSS            damaged-data        a snapshot is truncated, altered, foreign or too new
+  DATA_LOSS            damaged-data        a snapshot or store is truncated, altered, foreign or too new
   FAILED_PRECONDITION  convergence         a solve cannot reach its tolerance
+  FAILED_PRECONDITION  not-ranked          the change is stored, but its solve failed: do not send it again
+  FAILED_PRECONDITION  replica             the graph follows a stream, and takes no direct write
+  UNIMPLEMENTED        unsupported         the request has a field that this daemon does not know
   UNAVAILABLE          unavailable         the daemon is starting or stopping
   UNAUTHENTICATED      unauthenticated     `authorization: Bearer TOKEN` is missing or wrong
   PERMISSION_DENIED    permission-denied   the token is read-only
 
-A write whose deadline passes or whose connection breaks has been applied whole or not at all. Sending it
-again is harmless.
+A call that is cancelled or past its deadline before its commit never commits, and never overtakes a write
+that was sent after its caller saw the error. It may have committed just before, and then it is there whole.
+Sending a write again is harmless unless it holds increments: send those through Ingest with a `producer`.
+
+Protobuf ignores fields that it does not know, so the first release of rankd would ignore the request fields
+numbered 16 and up, such as `graph`. To rule that out, call /rankd.v1.StrictRankService/METHOD, where every
+method is served too. There an older daemon, or a request with an unknown field, gets UNIMPLEMENTED.
 """
 
 from collections import abc as _abc
@@ -51,7 +65,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class RankServiceStub:
-    """One graph with its ranks."""
+    """Graphs with their ranks."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -63,10 +77,14 @@ class RankServiceStub:
     """Removes edges and keeps their vertices. A missing edge is counted, and is no error."""
     Apply: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.ApplyRequest, _rankd_pb2.ApplyResponse]
     """Makes any mix of changes as one."""
+    SendEvents: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.SendEventsRequest, _rankd_pb2.SendEventsResponse]
+    """Takes one batch of events, which take effect in order and as one write."""
+    Ingest: _grpc.StreamStreamMultiCallable[_rankd_pb2.IngestRequest, _rankd_pb2.IngestResponse]
+    """Takes batches of events, and acknowledges each in order. A named producer's events count exactly once."""
     Import: _grpc.StreamUnaryMultiCallable[_rankd_pb2.ImportRequest, _rankd_pb2.ImportResponse]
     """Loads edges in bulk, as one change. Nothing is applied unless the last message says `commit`."""
     Recompute: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.RecomputeRequest, _rankd_pb2.RecomputeResponse]
-    """Finds the partition and the ranks from scratch. Reads go on meanwhile."""
+    """Finds the partition and the ranks from scratch. Reads and commits go on meanwhile. It can be cancelled."""
     QueryRank: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.QueryRankRequest, _rankd_pb2.QueryRankResponse]
     """The rank of one vertex, or NOT_FOUND."""
     QueryRanks: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.QueryRanksRequest, _rankd_pb2.QueryRanksResponse]
@@ -83,14 +101,30 @@ class RankServiceStub:
     """Ranks as seen from the caller's seeds. Stores nothing, and stops at the deadline or when cancelled."""
     Watch: _grpc.UnaryStreamMultiCallable[_rankd_pb2.WatchRequest, _rankd_pb2.WatchResponse]
     """The current state of some vertices, then their changes. A slow reader skips to the latest state."""
+    WatchChanges: _grpc.UnaryStreamMultiCallable[_rankd_pb2.WatchChangesRequest, _rankd_pb2.WatchChangesResponse]
+    """Every rank, then only those that have moved. A slow reader delays no write, and gets the latest state."""
+    ListEdges: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.ListEdgesRequest, _rankd_pb2.ListEdgesResponse]
+    """One page of a vertex's out-edges or in-edges, or NOT_FOUND."""
+    ExportEdges: _grpc.UnaryStreamMultiCallable[_rankd_pb2.ExportEdgesRequest, _rankd_pb2.ExportEdgesResponse]
+    """Every vertex and edge of one revision. A slow reader delays no write."""
+    Preview: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.PreviewRequest, _rankd_pb2.PreviewResponse]
+    """The ranks that some events would give. Stores nothing, and no other call sees its effect."""
+    Structure: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.StructureRequest, _rankd_pb2.StructureResponse]
+    """The partition in outline: its levels and its largest components."""
     Snapshot: _grpc.UnaryStreamMultiCallable[_rankd_pb2.SnapshotRequest, _rankd_pb2.SnapshotResponse]
     """One revision of the graph, its ranks and its settings. A slow reader delays no write."""
     Restore: _grpc.StreamUnaryMultiCallable[_rankd_pb2.RestoreRequest, _rankd_pb2.RestoreResponse]
     """Replaces the graph and its settings with a snapshot, once all of it has arrived and passed its checks."""
+    CreateGraph: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.CreateGraphRequest, _rankd_pb2.CreateGraphResponse]
+    """Makes an empty graph, or fails with ALREADY_EXISTS."""
+    ListGraphs: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.ListGraphsRequest, _rankd_pb2.ListGraphsResponse]
+    """The daemon's graphs."""
+    DropGraph: _grpc.UnaryUnaryMultiCallable[_rankd_pb2.DropGraphRequest, _rankd_pb2.DropGraphResponse]
+    """Deletes a graph with its files, and ends the calls that use it. `default` cannot be dropped."""
 
 @_typing.type_check_only
 class RankServiceAsyncStub(RankServiceStub):
-    """One graph with its ranks."""
+    """Graphs with their ranks."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     AddEdges: _aio.UnaryUnaryMultiCallable[_rankd_pb2.AddEdgesRequest, _rankd_pb2.AddEdgesResponse]  # type: ignore[assignment]
@@ -99,10 +133,14 @@ class RankServiceAsyncStub(RankServiceStub):
     """Removes edges and keeps their vertices. A missing edge is counted, and is no error."""
     Apply: _aio.UnaryUnaryMultiCallable[_rankd_pb2.ApplyRequest, _rankd_pb2.ApplyResponse]  # type: ignore[assignment]
     """Makes any mix of changes as one."""
+    SendEvents: _aio.UnaryUnaryMultiCallable[_rankd_pb2.SendEventsRequest, _rankd_pb2.SendEventsResponse]  # type: ignore[assignment]
+    """Takes one batch of events, which take effect in order and as one write."""
+    Ingest: _aio.StreamStreamMultiCallable[_rankd_pb2.IngestRequest, _rankd_pb2.IngestResponse]  # type: ignore[assignment]
+    """Takes batches of events, and acknowledges each in order. A named producer's events count exactly once."""
     Import: _aio.StreamUnaryMultiCallable[_rankd_pb2.ImportRequest, _rankd_pb2.ImportResponse]  # type: ignore[assignment]
     """Loads edges in bulk, as one change. Nothing is applied unless the last message says `commit`."""
     Recompute: _aio.UnaryUnaryMultiCallable[_rankd_pb2.RecomputeRequest, _rankd_pb2.RecomputeResponse]  # type: ignore[assignment]
-    """Finds the partition and the ranks from scratch. Reads go on meanwhile."""
+    """Finds the partition and the ranks from scratch. Reads and commits go on meanwhile. It can be cancelled."""
     QueryRank: _aio.UnaryUnaryMultiCallable[_rankd_pb2.QueryRankRequest, _rankd_pb2.QueryRankResponse]  # type: ignore[assignment]
     """The rank of one vertex, or NOT_FOUND."""
     QueryRanks: _aio.UnaryUnaryMultiCallable[_rankd_pb2.QueryRanksRequest, _rankd_pb2.QueryRanksResponse]  # type: ignore[assignment]
@@ -119,13 +157,29 @@ class RankServiceAsyncStub(RankServiceStub):
     """Ranks as seen from the caller's seeds. Stores nothing, and stops at the deadline or when cancelled."""
     Watch: _aio.UnaryStreamMultiCallable[_rankd_pb2.WatchRequest, _rankd_pb2.WatchResponse]  # type: ignore[assignment]
     """The current state of some vertices, then their changes. A slow reader skips to the latest state."""
+    WatchChanges: _aio.UnaryStreamMultiCallable[_rankd_pb2.WatchChangesRequest, _rankd_pb2.WatchChangesResponse]  # type: ignore[assignment]
+    """Every rank, then only those that have moved. A slow reader delays no write, and gets the latest state."""
+    ListEdges: _aio.UnaryUnaryMultiCallable[_rankd_pb2.ListEdgesRequest, _rankd_pb2.ListEdgesResponse]  # type: ignore[assignment]
+    """One page of a vertex's out-edges or in-edges, or NOT_FOUND."""
+    ExportEdges: _aio.UnaryStreamMultiCallable[_rankd_pb2.ExportEdgesRequest, _rankd_pb2.ExportEdgesResponse]  # type: ignore[assignment]
+    """Every vertex and edge of one revision. A slow reader delays no write."""
+    Preview: _aio.UnaryUnaryMultiCallable[_rankd_pb2.PreviewRequest, _rankd_pb2.PreviewResponse]  # type: ignore[assignment]
+    """The ranks that some events would give. Stores nothing, and no other call sees its effect."""
+    Structure: _aio.UnaryUnaryMultiCallable[_rankd_pb2.StructureRequest, _rankd_pb2.StructureResponse]  # type: ignore[assignment]
+    """The partition in outline: its levels and its largest components."""
     Snapshot: _aio.UnaryStreamMultiCallable[_rankd_pb2.SnapshotRequest, _rankd_pb2.SnapshotResponse]  # type: ignore[assignment]
     """One revision of the graph, its ranks and its settings. A slow reader delays no write."""
     Restore: _aio.StreamUnaryMultiCallable[_rankd_pb2.RestoreRequest, _rankd_pb2.RestoreResponse]  # type: ignore[assignment]
     """Replaces the graph and its settings with a snapshot, once all of it has arrived and passed its checks."""
+    CreateGraph: _aio.UnaryUnaryMultiCallable[_rankd_pb2.CreateGraphRequest, _rankd_pb2.CreateGraphResponse]  # type: ignore[assignment]
+    """Makes an empty graph, or fails with ALREADY_EXISTS."""
+    ListGraphs: _aio.UnaryUnaryMultiCallable[_rankd_pb2.ListGraphsRequest, _rankd_pb2.ListGraphsResponse]  # type: ignore[assignment]
+    """The daemon's graphs."""
+    DropGraph: _aio.UnaryUnaryMultiCallable[_rankd_pb2.DropGraphRequest, _rankd_pb2.DropGraphResponse]  # type: ignore[assignment]
+    """Deletes a graph with its files, and ends the calls that use it. `default` cannot be dropped."""
 
 class RankServiceServicer(metaclass=_abc_1.ABCMeta):
-    """One graph with its ranks."""
+    """Graphs with their ranks."""
 
     @_abc_1.abstractmethod
     def AddEdges(
@@ -152,6 +206,22 @@ class RankServiceServicer(metaclass=_abc_1.ABCMeta):
         """Makes any mix of changes as one."""
 
     @_abc_1.abstractmethod
+    def SendEvents(
+        self,
+        request: _rankd_pb2.SendEventsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.SendEventsResponse, _abc.Awaitable[_rankd_pb2.SendEventsResponse]]:
+        """Takes one batch of events, which take effect in order and as one write."""
+
+    @_abc_1.abstractmethod
+    def Ingest(
+        self,
+        request_iterator: _MaybeAsyncIterator[_rankd_pb2.IngestRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_rankd_pb2.IngestResponse], _abc.AsyncIterator[_rankd_pb2.IngestResponse]]:
+        """Takes batches of events, and acknowledges each in order. A named producer's events count exactly once."""
+
+    @_abc_1.abstractmethod
     def Import(
         self,
         request_iterator: _MaybeAsyncIterator[_rankd_pb2.ImportRequest],
@@ -165,7 +235,7 @@ class RankServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _rankd_pb2.RecomputeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_rankd_pb2.RecomputeResponse, _abc.Awaitable[_rankd_pb2.RecomputeResponse]]:
-        """Finds the partition and the ranks from scratch. Reads go on meanwhile."""
+        """Finds the partition and the ranks from scratch. Reads and commits go on meanwhile. It can be cancelled."""
 
     @_abc_1.abstractmethod
     def QueryRank(
@@ -232,6 +302,46 @@ class RankServiceServicer(metaclass=_abc_1.ABCMeta):
         """The current state of some vertices, then their changes. A slow reader skips to the latest state."""
 
     @_abc_1.abstractmethod
+    def WatchChanges(
+        self,
+        request: _rankd_pb2.WatchChangesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_rankd_pb2.WatchChangesResponse], _abc.AsyncIterator[_rankd_pb2.WatchChangesResponse]]:
+        """Every rank, then only those that have moved. A slow reader delays no write, and gets the latest state."""
+
+    @_abc_1.abstractmethod
+    def ListEdges(
+        self,
+        request: _rankd_pb2.ListEdgesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.ListEdgesResponse, _abc.Awaitable[_rankd_pb2.ListEdgesResponse]]:
+        """One page of a vertex's out-edges or in-edges, or NOT_FOUND."""
+
+    @_abc_1.abstractmethod
+    def ExportEdges(
+        self,
+        request: _rankd_pb2.ExportEdgesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_rankd_pb2.ExportEdgesResponse], _abc.AsyncIterator[_rankd_pb2.ExportEdgesResponse]]:
+        """Every vertex and edge of one revision. A slow reader delays no write."""
+
+    @_abc_1.abstractmethod
+    def Preview(
+        self,
+        request: _rankd_pb2.PreviewRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.PreviewResponse, _abc.Awaitable[_rankd_pb2.PreviewResponse]]:
+        """The ranks that some events would give. Stores nothing, and no other call sees its effect."""
+
+    @_abc_1.abstractmethod
+    def Structure(
+        self,
+        request: _rankd_pb2.StructureRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.StructureResponse, _abc.Awaitable[_rankd_pb2.StructureResponse]]:
+        """The partition in outline: its levels and its largest components."""
+
+    @_abc_1.abstractmethod
     def Snapshot(
         self,
         request: _rankd_pb2.SnapshotRequest,
@@ -246,5 +356,29 @@ class RankServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_rankd_pb2.RestoreResponse, _abc.Awaitable[_rankd_pb2.RestoreResponse]]:
         """Replaces the graph and its settings with a snapshot, once all of it has arrived and passed its checks."""
+
+    @_abc_1.abstractmethod
+    def CreateGraph(
+        self,
+        request: _rankd_pb2.CreateGraphRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.CreateGraphResponse, _abc.Awaitable[_rankd_pb2.CreateGraphResponse]]:
+        """Makes an empty graph, or fails with ALREADY_EXISTS."""
+
+    @_abc_1.abstractmethod
+    def ListGraphs(
+        self,
+        request: _rankd_pb2.ListGraphsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.ListGraphsResponse, _abc.Awaitable[_rankd_pb2.ListGraphsResponse]]:
+        """The daemon's graphs."""
+
+    @_abc_1.abstractmethod
+    def DropGraph(
+        self,
+        request: _rankd_pb2.DropGraphRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_rankd_pb2.DropGraphResponse, _abc.Awaitable[_rankd_pb2.DropGraphResponse]]:
+        """Deletes a graph with its files, and ends the calls that use it. `default` cannot be dropped."""
 
 def add_RankServiceServicer_to_server(servicer: RankServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from rankd.core.base.arrays import EdgeTable, Names, RankTable
 from rankd.core.errors import InvalidInputError
-from rankd.daemon.api.limits import PIECE_BYTES
+from rankd.daemon.api.limits import CHUNK_BYTES
 from rankd.protos import rankd_pb2 as pb
 
 UINT32 = np.dtype("<u4")
 FLOAT64 = np.dtype("<f8")
 
-_ROWS = PIECE_BYTES // (2 * UINT32.itemsize + FLOAT64.itemsize)  # Weighted edges that fill a piece.
+_ROWS = CHUNK_BYTES // (2 * UINT32.itemsize + FLOAT64.itemsize)  # Weighted edges that fill a chunk.
 
 
 def names_from_lengths(text: bytes | bytearray, lengths: bytes | bytearray) -> Names:
@@ -53,14 +53,14 @@ def unpack_ranks(columns: pb.RankColumns) -> RankTable:
 
 
 def packed_size(table: EdgeTable) -> int:
-    """The bytes in all of the table's pieces."""
+    """The bytes in all of the table's chunks."""
     ids = table.names.size + 2 * len(table.sources) + len(table.weighted_vertices)
     weights = len(table.weights) + len(table.vertex_weights)
     return len(table.names.text) + ids * UINT32.itemsize + weights * FLOAT64.itemsize
 
 
 def pack_edges(table: EdgeTable) -> Iterator[pb.EdgeColumns]:
-    """The table in pieces of about `PIECE_BYTES`: the names, then the edges, then the vertex weights."""
+    """The table in chunks of about `CHUNK_BYTES`: the names, then the edges, then the vertex weights."""
     edges = len(table.sources)
     if len(table.targets) != edges or len(table.weights) not in (0, edges):
         raise InvalidInputError("edges: sources, targets and weights differ in length")
@@ -69,7 +69,7 @@ def pack_edges(table: EdgeTable) -> Iterator[pb.EdgeColumns]:
 
     first, offsets = 0, table.names.offsets
     while first < table.names.size:
-        fitting = int(np.searchsorted(offsets, offsets[first] + PIECE_BYTES, side="right")) - 1
+        fitting = int(np.searchsorted(offsets, offsets[first] + CHUNK_BYTES, side="right")) - 1
         last = max(first + 1, min(fitting, first + _ROWS))
         text, lengths = _pack_names(table.names, first, last)
         yield pb.EdgeColumns(names=text, name_lengths=lengths)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 from rankd.core.base.rules import MAX_VERTICES
 from rankd.core.errors import InvalidInputError, LimitExceededError
 
-# Streams travel in pieces of about this size: large enough to hide a message's cost, well under gRPC's 4 MiB.
-PIECE_BYTES = 1 << 20
+# Streams travel in chunks of about this size: large enough to hide a message's cost, well under gRPC's 4 MiB.
+CHUNK_BYTES = 1 << 20
 
 _RANGES = {
-    "max_message_bytes": (2 * PIECE_BYTES, 2**31 - 1),  # From room for any piece to protobuf's own limit.
+    "max_message_bytes": (2 * CHUNK_BYTES, 2**31 - 1),  # From room for any chunk to protobuf's own limit.
     "max_vertices": (1, MAX_VERTICES),
 }
 
@@ -24,6 +24,11 @@ class Limits:
     max_upload_bytes: int = 8 << 30  # Of all the imports and restores that are under way.
     max_vertices: int = MAX_VERTICES
     max_edges: int = 4_000_000_000
+    max_backlog_bytes: int = 16 << 20  # Of a graph's events that are committed and not yet ranked.
+    max_producers: int = 10_000  # Of a graph.
+    max_graphs: int = 1024
+    max_pending_calls: int = 10_000
+    max_upload_idle_seconds: int = 60
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -39,3 +44,9 @@ class Limits:
             raise LimitExceededError(
                 f"max_edges_per_call: the call has {items} items, over the limit of {self.max_edges_per_call}"
             )
+
+    def check_k(self, k: int, field: str = "k") -> None:
+        if k < 0:
+            raise InvalidInputError(f"{field}: must not be negative, not {k}")
+        if k > self.max_k:
+            raise LimitExceededError(f"max_k: {field} is {k}, over the limit of {self.max_k}")

@@ -17,11 +17,16 @@ class RankRecord:
     kind: Literal["scc", "cac"]
     component_size: int
     revision: int
+    position: int | None = None  # In the whole graph, from 1. Always from `top`, and elsewhere on request.
+    percentile: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class WriteResult:
-    """What a write changed, and the cost of the solve that it shared with the writes queued beside it."""
+    """What a write changed, and the cost of the solve that it shared with the writes queued beside it.
+
+    A write that did not wait until it was `ranked` has no counts and no cost: they are all 0.
+    """
 
     revision: int
     edges_added: int = 0
@@ -36,11 +41,15 @@ class WriteResult:
     components_visited: int = 0
     vertices_reranked: int = 0
     edges_scanned: int = 0
+    edges_expired: int = 0
+    events_late: int = 0
+    replaces_ignored: int = 0
+    ranked: bool = True
 
 
 @dataclass(frozen=True, slots=True)
 class Status:
-    """The graph's size, partition and settings. `cacs` includes the `single_vertex_cacs`."""
+    """The graph's size, partition and settings. `StatusResponse` in `rankd.proto` explains each field."""
 
     revision: int
     vertices: int
@@ -56,6 +65,22 @@ class Status:
     default_weight: float
     ignore_loops: bool
     store_bytes: int
+    durable_revision: int = 0
+    lag_seconds: float = 0.0
+    rank_error: str = ""
+    write_error: str = ""
+    half_life: float | None = None
+    ttl: float | None = None
+    clock: str = "wall"
+    time: float | None = None
+    events: int = 0
+    events_late: int = 0
+    edges_expired: int = 0
+    sequence: int | None = None
+    stream: str = ""
+    stream_lag: int | None = None
+    stream_error: str = ""
+    messages_skipped: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,3 +127,50 @@ class WatchEvent:
     revision: int
     ranks: tuple[RankRecord, ...]
     gone: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class RankChanges:
+    """Vertices that are `gone`, then `ranks` that are new or have moved.
+
+    With `reset`, forget all that came before: every vertex follows. One revision's changes may come in
+    several parts, of which the last is `complete`.
+    """
+
+    revision: int
+    ranks: tuple[RankRecord, ...]
+    gone: tuple[str, ...]
+    reset: bool = False
+    complete: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class EdgeRecord:
+    """An edge at one revision."""
+
+    source: str
+    target: str
+    weight: float
+    revision: int
+
+
+@dataclass(frozen=True, slots=True)
+class PreviewRecord:
+    """A rank at `revision`, and as some events would leave it. None where the vertex does not exist."""
+
+    vertex: str
+    before: float | None
+    after: float | None
+    revision: int
+
+
+@dataclass(frozen=True, slots=True)
+class GraphInfo:
+    """One of a daemon's graphs. `error` says why it cannot be opened, and is empty for a sound one."""
+
+    name: str
+    revision: int
+    vertices: int
+    edges: int
+    store_bytes: int
+    error: str = ""

@@ -1,37 +1,31 @@
 """The `rankd` command and its subcommands."""
 
-from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from rankd.daemon.cli import explain, files, reads, serve, stores, watch, writes
+from rankd.daemon.cli import files, graphs, ingest, reads, serve, stores, writes
 
 app = typer.Typer(add_completion=False, rich_markup_mode="rich", pretty_exceptions_enable=False)
 
-_PANELS: dict[str, dict[str, Callable[..., None]]] = {
-    "Run": {"serve": serve.serve, "rank": files.rank_command, "inspect": files.inspect_command},
-    "Change the graph": {
-        "import": files.import_command,
-        "add": writes.add,
-        "remove": writes.remove,
-        "set-weight": writes.set_weight,
-        "remove-vertex": writes.remove_vertex,
-        "recompute": writes.recompute,
+# Each module's `COMMANDS` maps a command's name to its function, or to a Typer app of subcommands.
+_PANELS: dict[str, dict[str, Any]] = {
+    "Run": {
+        "serve": serve.serve,
+        "rank": files.rank_command,
+        "inspect": files.inspect_command,
+        **graphs.COMMANDS,
     },
-    "Read": {
-        "query": reads.query,
-        "top": reads.top,
-        "export": reads.export,
-        "explain": explain.explain,
-        "watch": watch.watch,
-        "status": reads.status,
-    },
-    "Keep safe": {"snapshot": stores.snapshot, "restore": stores.restore, "verify": stores.verify},
+    "Change the graph": {"import": files.import_command, **ingest.COMMANDS, **writes.COMMANDS},
+    "Read": reads.COMMANDS,
+    "Keep safe": stores.COMMANDS,
 }
 for _panel, _commands in _PANELS.items():
     for _name, _command in _commands.items():
-        app.command(_name, cls=reads.TopCommand if _name == "top" else None, rich_help_panel=_panel)(_command)
+        if isinstance(_command, typer.Typer):
+            app.add_typer(_command, name=_name, rich_help_panel=_panel)
+        else:
+            app.command(_name, cls=getattr(_command, "parser", None), rich_help_panel=_panel)(_command)
 
 
 def _print_version(asked: bool) -> None:

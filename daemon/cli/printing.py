@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rankd.daemon.api.results import Status, WriteResult
-from rankd.daemon.api.text import counted
+from rankd.daemon.api.text import counted, one_line
 
 
 def is_for_a_person(format: str | None) -> bool:
@@ -30,11 +30,14 @@ def print_write(result: WriteResult, format: str | None) -> None:
 
 
 def describe_write(result: WriteResult) -> str:
+    if not result.ranked:
+        return f"revision {result.revision}: stored"
     changes = []
     for field in fields(result):
         things, _, verb = field.name.partition("_")
         if verb not in ("reranked", "scanned", "visited", "") and (count := getattr(result, field.name)):
-            changes.append(f"{counted(count, 'edge' if things == 'edges' else 'vertex', things)} {verb}")
+            one = "vertex" if things == "vertices" else things.removesuffix("s")
+            changes.append(f"{counted(count, one, things)} {verb}")
     changes.append(f"{counted(result.vertices_reranked, 'vertex', 'vertices')} re-ranked")
     return f"revision {result.revision}: {', '.join(changes)}"
 
@@ -45,5 +48,8 @@ def print_status(status: Status, format: str | None) -> None:
         return
     for field in fields(status):
         value = getattr(status, field.name)
-        text = str(value).lower() if isinstance(value, bool) else f"{value:,.12g}"
+        if value is None or value == "":
+            continue
+        text = str(value).lower() if isinstance(value, bool) else value
+        text = one_line(text) if isinstance(text, str) else f"{text:,.12g}"
         print(f"{field.name:<20}{text}")

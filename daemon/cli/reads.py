@@ -8,8 +8,10 @@ import typer
 
 from rankd.core.errors import InvalidInputError, VertexNotFoundError
 from rankd.daemon.api.results import PersonalizedRecord, RankRecord
+from rankd.daemon.cli.explain import explain
 from rankd.daemon.cli.options import Connection, FormatOption, OutputOption, client_command, connect, progress
 from rankd.daemon.cli.printing import print_records, print_status
+from rankd.daemon.cli.watch import watch
 
 _MISSING_SHOWN = 5
 
@@ -118,3 +120,14 @@ def status(connection: Connection, format: FormatOption = None) -> None:
     """
     with connect(connection) as graph:
         print_status(graph.status(), format)
+
+
+top.parser = TopCommand  # type: ignore[attr-defined]
+COMMANDS = {
+    "query": query,
+    "top": top,
+    "export": export,
+    "explain": explain,
+    "watch": watch,
+    "status": status,
+}

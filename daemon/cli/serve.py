@@ -82,6 +82,15 @@ def serve(
     max_upload_bytes: Annotated[int, _limit("Bytes in uploads under way.")] = Limits.max_upload_bytes,
     max_vertices: Annotated[int, _limit("Vertices in the graph.")] = Limits.max_vertices,
     max_edges: Annotated[int, _limit("Edges in the graph.")] = Limits.max_edges,
+    max_backlog_bytes: Annotated[
+        int, _limit("Bytes of a graph's events that wait to be ranked.")
+    ] = Limits.max_backlog_bytes,
+    max_producers: Annotated[int, _limit("Named producers of a graph.")] = Limits.max_producers,
+    max_graphs: Annotated[int, _limit("Graphs in the daemon.")] = Limits.max_graphs,
+    max_pending_calls: Annotated[int, _limit("Calls in flight.")] = Limits.max_pending_calls,
+    max_upload_idle_seconds: Annotated[
+        int, _limit("Seconds that an upload may send nothing.")
+    ] = Limits.max_upload_idle_seconds,
 ) -> None:
     """Run the daemon, until SIGTERM or Ctrl-C.
 
@@ -111,6 +120,11 @@ def serve(
             max_upload_bytes=max_upload_bytes,
             max_vertices=max_vertices,
             max_edges=max_edges,
+            max_backlog_bytes=max_backlog_bytes,
+            max_producers=max_producers,
+            max_graphs=max_graphs,
+            max_pending_calls=max_pending_calls,
+            max_upload_idle_seconds=max_upload_idle_seconds,
         )
         access = Access(
             tls_cert=tls_cert,

@@ -89,3 +89,12 @@ def recompute(
     with connect(connection) as graph, progress("Solving"):
         result = graph.recompute(damping, tolerance)
     print_write(result, format)
+
+
+COMMANDS = {
+    "add": add,
+    "remove": remove,
+    "set-weight": set_weight,
+    "remove-vertex": remove_vertex,
+    "recompute": recompute,
+}

@@ -1,39 +1,32 @@
 """`Client`: one method for each thing that the daemon does."""
 
-import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from rankd.daemon.api.addresses import DEFAULT_ADDRESS
-from rankd.daemon.api.limits import PIECE_BYTES
+from rankd.daemon.api.limits import CHUNK_BYTES
 from rankd.daemon.api.results import (
-    Explanation,
-    PersonalizedRecord,
-    RankRecord,
-    Status,
-    WatchEvent,
     WriteResult,
 )
 from rankd.daemon.api.tokens import check_token
 from rankd.daemon.client import replies, requests
-from rankd.daemon.client.requests import Edge, Name, Seeds, VertexWeights
-from rankd.daemon.client.transport import Item, Stream, Transport, tls_credentials
+from rankd.daemon.client.graphs import Graphs
+from rankd.daemon.client.reads import Reads
+from rankd.daemon.client.requests import Edge, Name, VertexWeights
+from rankd.daemon.client.transport import Transport, tls_credentials
 from rankd.protos import rankd_pb2 as pb
 from rankd.storage.disk.atomic import atomic_file
 
 if TYPE_CHECKING:
-    import pandas
-    import pyarrow
-
-    from rankd.core.base.arrays import EdgeTable, RankTable
+    from rankd.core.base.arrays import EdgeTable
 
 FilePath = str | os.PathLike[str]
 Progress = Callable[[int, int | None], None]  # Bytes moved so far, and their total if it is known.
 
 
-class Client:
+class Client(Reads, Graphs):
     """A connection to a daemon. It is safe to share between threads, and outlives a restart of the daemon.
 
     A name is text, or an integer that stands for its decimal text. Each write is atomic, and durable once it
@@ -64,7 +57,6 @@ class Client:
         files = [None if path is None else Path(path) for path in (tls_ca, tls_cert, tls_key)]
         credentials = tls_credentials(*files) if tls or any(files) else None
         self._transport = Transport(address, timeout, token and check_token(token, "token"), credentials)
-        self._stub = self._transport.stub
 
     @property
     def address(self) -> str:
@@ -87,12 +79,12 @@ class Client:
     def add_edges(self, edges: Iterable[Edge], *, timeout: float | None = None) -> WriteResult:
         """Add `(source, target)` or `(source, target, weight)` edges. For millions of them, use `load`."""
         request = pb.AddEdgesRequest(edges=requests.edges(edges, "edges"))
-        return replies.write_result(self._transport.call(self._stub.AddEdges, request, timeout))
+        return replies.write_result(self._transport.call("AddEdges", request, timeout))
 
     def remove_edges(self, edges: Iterable[Edge], *, timeout: float | None = None) -> WriteResult:
         """Remove edges and keep their vertices. A missing edge is counted, and is no error."""
         request = pb.RemoveEdgesRequest(edges=requests.edges(edges, "edges"))
-        return replies.write_result(self._transport.call(self._stub.RemoveEdges, request, timeout))
+        return replies.write_result(self._transport.call("RemoveEdges", request, timeout))
 
     def set_vertex_weights(self, weights: VertexWeights, *, timeout: float | None = None) -> WriteResult:
         """Set `{vertex: weight}`, adding the vertices that are new."""
@@ -123,7 +115,7 @@ class Client:
             if if_revision is None
             else requests.whole_number(if_revision, "if_revision", 64),
         )
-        return replies.write_result(self._transport.call(self._stub.Apply, request, timeout))
+        return replies.write_result(self._transport.call("Apply", request, timeout))
 
     def load(
         self,
@@ -159,7 +151,7 @@ class Client:
                     progress(min(sent, total), total)
             yield pb.ImportRequest(replace=replace, commit=True)
 
-        return replies.write_result(self._transport.upload(self._stub.Import, pieces(), timeout))
+        return replies.write_result(self._transport.upload("Import", pieces(), timeout))
 
     def recompute(
         self, damping: float | None = None, tolerance: float | None = None, *, timeout: float | None = None
@@ -169,97 +161,7 @@ class Client:
             damping=requests.optional_number(damping, "damping"),
             tolerance=requests.optional_number(tolerance, "tolerance"),
         )
-        return replies.write_result(self._transport.call(self._stub.Recompute, request, timeout))
-
-    def query_rank(self, vertex: Name, *, timeout: float | None = None) -> RankRecord:
-        """The vertex's rank, or `VertexNotFoundError`."""
-        request = pb.QueryRankRequest(vertex=requests.name(vertex, "vertex"))
-        reply = self._transport.call(self._stub.QueryRank, request, timeout)
-        return replies.rank_record(reply.record, reply.revision)
-
-    def query_ranks(self, vertices: Iterable[Name], *, timeout: float | None = None) -> dict[str, RankRecord]:
-        """The records by name, from one revision and in the order asked. Unknown names are left out."""
-        request = pb.QueryRanksRequest(vertices=requests.names(vertices, "vertices"))
-        reply = self._transport.call(self._stub.QueryRanks, request, timeout)
-        return {record.vertex: record for record in replies.rank_records(reply)}
-
-    def top(self, k: int = 10, *, timeout: float | None = None) -> list[RankRecord]:
-        """The best `k`, ties by name."""
-        request = pb.TopRanksRequest(k=requests.whole_number(k, "k"))
-        return replies.rank_records(self._transport.call(self._stub.TopRanks, request, timeout))
-
-    def export(self, *, timeout: float | None = None) -> Stream[RankRecord]:
-        """Every vertex's record, as of this call, however slowly the iterator is read."""
-        return self._export(replies.exported_records, timeout)
-
-    def export_tables(self, *, timeout: float | None = None) -> Stream[tuple[int, "RankTable"]]:
-        """Internal: `export` as columns, each table with its revision. An empty graph gives an empty one."""
-        from rankd.daemon.api.columns import unpack_ranks
-
-        return self._export(lambda reply: [(reply.revision, unpack_ranks(reply.columns))], timeout)
-
-    def to_arrow(self, *, timeout: float | None = None) -> "pyarrow.Table":
-        """Every vertex's record, as a table."""
-        from rankd.daemon.client.columnar import to_arrow
-
-        with self.export_tables(timeout=timeout) as tables:
-            return to_arrow(tables)
-
-    def to_pandas(self, *, timeout: float | None = None) -> "pandas.DataFrame":
-        """Every vertex's record, as a data frame."""
-        return self.to_arrow(timeout=timeout).to_pandas()
-
-    def status(self, *, timeout: float | None = None) -> Status:
-        """The graph's revision, size, partition and settings."""
-        return replies.status(self._transport.call(self._stub.Status, pb.StatusRequest(), timeout))
-
-    def explain(self, vertex: Name, k: int = 10, *, timeout: float | None = None) -> Explanation:
-        """The vertex's own weight, the `k` largest contributions of its in-edges, and the rest."""
-        request = pb.ExplainRequest(vertex=requests.name(vertex, "vertex"), k=requests.whole_number(k, "k"))
-        return replies.explanation(self._transport.call(self._stub.Explain, request, timeout))
-
-    def personalized(
-        self,
-        seeds: Seeds,
-        k: int = 10,
-        *,
-        vertices: Iterable[Name] | None = None,
-        tolerance: float | None = None,
-        timeout: float | None = None,
-    ) -> list[PersonalizedRecord]:
-        """The best `k`, or else the named `vertices`, as seen from `{seed: weight}` or a list of seeds."""
-        request = pb.PersonalizedRankRequest(
-            seeds=requests.seeds(seeds),
-            k=requests.whole_number(k, "k"),
-            vertices=None if vertices is None else requests.names(vertices, "vertices"),
-            tolerance=requests.optional_number(tolerance, "tolerance"),
-        )
-        records = replies.personalized_records(
-            self._transport.call(self._stub.PersonalizedRank, request, timeout)
-        )
-        return records if vertices is None or request.vertices else []
-
-    def watch(
-        self,
-        vertices: Iterable[Name] = (),
-        *,
-        top: int = 0,
-        threshold: float = 0.0,
-        timeout: float | None = None,
-    ) -> Stream[WatchEvent]:
-        """The state of `vertices` or of the `top` ones: as of this call, then after each change.
-
-        A change is a vertex that comes or goes, or a rank that moves by more than the relative `threshold`.
-        """
-        request = pb.WatchRequest(
-            vertices=requests.names(vertices, "vertices"),
-            top=requests.whole_number(top, "top"),
-            threshold=requests.number(threshold, "threshold"),
-        )
-        timeout = math.inf if timeout is None else timeout
-        return self._transport.download(
-            self._stub.Watch, request, timeout, lambda r: [replies.watch_event(r)]
-        )
+        return replies.write_result(self._transport.call("Recompute", request, timeout))
 
     def snapshot(
         self, path: FilePath, *, progress: Progress | None = None, timeout: float | None = None
@@ -268,7 +170,7 @@ class Client:
         request, received = pb.SnapshotRequest(), 0
         with (
             atomic_file(path) as file,
-            self._transport.download(self._stub.Snapshot, request, timeout, lambda r: [r.data]) as pieces,
+            self._transport.download("Snapshot", request, timeout, lambda r: [r.data]) as pieces,
         ):
             for data in pieces:
                 received += file.write(data)
@@ -289,18 +191,11 @@ class Client:
 
             def pieces() -> Iterator[pb.RestoreRequest]:
                 sent, total = 0, os.fstat(file.fileno()).st_size or None
-                while data := file.read(PIECE_BYTES):
+                while data := file.read(CHUNK_BYTES):
                     yield pb.RestoreRequest(data=data, only_if_empty=only_if_empty)
                     sent += len(data)
                     if progress:
                         progress(sent, total)
                 yield pb.RestoreRequest(commit=True, only_if_empty=only_if_empty)
 
-            return replies.write_result(self._transport.upload(self._stub.Restore, pieces(), timeout))
-
-    def _export(
-        self, items: Callable[[pb.ExportRanksResponse], Iterable[Item]], timeout: float | None
-    ) -> Stream[Item]:
-        return self._transport.download(
-            self._stub.ExportRanks, pb.ExportRanksRequest(columns=True), timeout, items
-        )
+            return replies.write_result(self._transport.upload("Restore", pieces(), timeout))

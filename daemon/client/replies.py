@@ -57,11 +57,16 @@ def exported_records(reply: pb.ExportRanksResponse) -> Iterator[RankRecord]:
 
 def write_result(reply: Any) -> WriteResult:
     parts = [reply.cost, reply.counts] if hasattr(reply, "counts") else [reply.cost]
-    return WriteResult(reply.revision, **{f.name: value for part in parts for f, value in part.ListFields()})
+    values = {field.name: value for part in parts for field, value in part.ListFields()}
+    return WriteResult(reply.revision, **values, ranked=reply.HasField("cost"))
 
 
 def status(reply: pb.StatusResponse) -> Status:
-    return Status(**_shared_fields(Status, reply))
+    values = _shared_fields(Status, reply)
+    # The first release sends neither, and ranks every write before it takes the next.
+    values["durable_revision"] = max(reply.durable_revision, reply.revision)
+    values["clock"] = reply.clock or "wall"
+    return Status(**values)
 
 
 def explanation(reply: pb.ExplainResponse) -> Explanation:
@@ -85,4 +90,10 @@ def _kind(kind: int) -> Literal["scc", "cac"]:
 
 
 def _shared_fields(result_type: Any, reply: Any) -> dict[str, Any]:
-    return {field.name: getattr(reply, field.name) for field in fields(result_type)}
+    """The reply's value for each field of the type, and None for an optional one that is absent."""
+    return {
+        field.name: getattr(reply, field.name)
+        if field.default is not None or reply.HasField(field.name)
+        else None
+        for field in fields(result_type)
+    }

@@ -78,13 +78,13 @@ class Transport:
         self._closed = True
         self._channel.close()
 
-    def call(self, method: Any, request: Any, timeout: float | None) -> Any:
+    def call(self, rpc: str, request: Any, timeout: float | None) -> Any:
         try:
-            return method(request, timeout=self._prepare(timeout), metadata=self._metadata)
+            return getattr(self.stub, rpc)(request, timeout=self._prepare(timeout), metadata=self._metadata)
         except grpc.RpcError as error:
             raise self.translate(error) from None
 
-    def upload(self, method: Any, pieces: Iterable[Any], timeout: float | None) -> Any:
+    def upload(self, rpc: str, pieces: Iterable[Any], timeout: float | None) -> Any:
         """If `pieces` raises, the stream ends without its commit, and that error is raised here."""
         failures: list[Exception] = []
 
@@ -94,7 +94,9 @@ class Transport:
             except Exception as error:
                 failures.append(error)
 
-        call = method.future(guarded(), timeout=self._prepare(timeout), metadata=self._metadata)
+        call = getattr(self.stub, rpc).future(
+            guarded(), timeout=self._prepare(timeout), metadata=self._metadata
+        )
         try:
             return call.result()
         except grpc.RpcError as error:
@@ -103,16 +105,20 @@ class Transport:
             call.cancel()  # Ctrl-C must not leave the upload going on in gRPC's thread.
 
     def download(
-        self, method: Any, request: Any, timeout: float | None, items: Callable[[Any], Iterable[Item]]
+        self, rpc: str, request: Any, timeout: float | None, items: Callable[[Any], Iterable[Item]]
     ) -> "Stream[Item]":
-        return Stream(self, method(request, timeout=self._prepare(timeout), metadata=self._metadata), items)
+        return Stream(
+            self,
+            getattr(self.stub, rpc)(request, timeout=self._prepare(timeout), metadata=self._metadata),
+            items,
+        )
 
     def wait_until_ready(self, timeout: float) -> None:
         deadline = time.monotonic() + _seconds(timeout)
         while True:
             try:
                 left = max(deadline - time.monotonic(), _RECONNECT_WAIT_SECONDS)
-                self.call(self.stub.Status, pb.StatusRequest(), left)
+                self.call("Status", pb.StatusRequest(), left)
                 return
             except errors.UnavailableError:
                 if time.monotonic() >= deadline:
@@ -164,6 +170,12 @@ class Transport:
             check(b"", timeout=wait, wait_for_ready=True)
         self._disconnected = False
         return timeout and timeout - (time.monotonic() - start)
+
+
+class Calls:
+    """The base of each group of `Client`'s methods."""
+
+    _transport: Transport
 
 
 class Stream(Generic[Item]):

@@ -3,24 +3,26 @@
 import dataclasses
 import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from types import MappingProxyType
 from typing import Self
 
-from rankd.core.base.arrays import NONE, EdgeTable, RankTable
-from rankd.core.errors import LimitExceededError, RevisionMismatchError
+from rankd.core.base.arrays import EdgeTable
+from rankd.core.errors import RevisionMismatchError
 from rankd.core.live.edits import Counts, Work
+from rankd.core.published.view import View
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.api.results import Explanation, PersonalizedRecord, RankRecord, Status, WriteResult
-from rankd.daemon.engine import bulk, explain, quota, reads
+from rankd.daemon.api.results import Status, WriteResult
+from rankd.daemon.engine import bulk, quota
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
-from rankd.daemon.engine.memory import give_back_memory
+from rankd.daemon.engine.memory import give_back_memory, memory_as_limit
+from rankd.daemon.engine.reader import Reader
 from rankd.daemon.engine.recovery import graph_of_snapshot, open_graph, requested_settings
 from rankd.daemon.engine.warmup import warm_up
-from rankd.daemon.engine.watch import Notifier, Watcher
+from rankd.daemon.engine.watch import Notifier
 from rankd.daemon.engine.writer import Writer
 from rankd.storage.store import failpoints
 from rankd.storage.store.snapshot import write_snapshot
@@ -29,7 +31,7 @@ from rankd.storage.store.store import Store
 log = logging.getLogger("rankd")
 
 
-class Engine:
+class Engine(Reader):
     """A durable graph whose ranks are kept up to date. Thread-safe. Each answer is from one revision."""
 
     def __init__(
@@ -90,6 +92,13 @@ class Engine:
         self._notifier.end()
 
     @property
+    def view(self) -> View:
+        return self._writer.graph.view
+
+    def locked_graph(self) -> AbstractContextManager[NamedGraph]:
+        return self._writer.locked_graph()
+
+    @property
     def revision(self) -> int:
         return self._writer.graph.revision
 
@@ -108,7 +117,7 @@ class Engine:
 
     def load(self, table: EdgeTable, replace: bool = False) -> WriteResult:
         """Adds `table` to the graph, or replaces the graph with it. Its arrays need not be trusted."""
-        with _memory_as_limit():
+        with memory_as_limit():
             table = bulk.checked_table(table)
             with self._writer.replacing() as old:
                 unranked, counts = bulk.imported(old, table, replace, self._limits)
@@ -118,7 +127,7 @@ class Engine:
                 return self._writer.swap(graph, old.revision + 1, counts, "import")
 
     def recompute(self, damping: float | None = None, tolerance: float | None = None) -> WriteResult:
-        with _memory_as_limit(), self._writer.replacing() as old:
+        with memory_as_limit(), self._writer.replacing() as old:
             settings = dataclasses.replace(
                 old.settings,
                 damping=old.settings.damping if damping is None else damping,
@@ -131,7 +140,7 @@ class Engine:
 
     def snapshot(self) -> tuple[int, Iterator[bytes]]:
         """The revision, and its snapshot in pieces. They come from a copy, and hold nothing up."""
-        with _memory_as_limit(), self._writer.locked_graph() as graph:
+        with memory_as_limit(), self._writer.locked_graph() as graph:
             contents = graph.copied_contents()
         return contents.head.revision, write_snapshot(contents)
 
@@ -144,7 +153,7 @@ class Engine:
                 raise RevisionMismatchError(f"only_if_empty: the graph has {vertices} vertices")
 
         check_emptiness()
-        with _memory_as_limit():
+        with memory_as_limit():
             graph = graph_of_snapshot(pieces, self._threads)
             with self._writer.replacing() as old:
                 check_emptiness()
@@ -160,48 +169,8 @@ class Engine:
                 self._notifier.notify_reset(result.revision)
         return result
 
-    def query(self, name: str) -> RankRecord:
-        return reads.query(self._writer.graph.view, name)
-
-    def query_many(self, names: Sequence[str]) -> tuple[int, RankTable, list[str]]:
-        """The revision, the vertices found in the order asked, and the names that are missing."""
-        revision, table, ids = reads.query_many(self._writer.graph.view, reads.pack_names(names, "vertices"))
-        return revision, table, [names[i] for i in (ids == NONE).nonzero()[0].tolist()]
-
-    def top(self, k: int) -> tuple[int, RankTable]:
-        quota.check_k(self._limits, k)
-        return reads.top(self._writer.graph.view, k)
-
-    def export(self, rows: int = 16384) -> tuple[int, Iterator[RankTable]]:
-        """The revision, and all its ranks in tables of at most `rows` rows and 1 MiB of names."""
-        return reads.export(self._writer.graph.view, rows)
-
     def status(self) -> Status:
         return self._writer.graph.status(self.store_bytes)
-
-    def explain(self, name: str, k: int) -> Explanation:
-        quota.check_k(self._limits, k)
-        return explain.explain(self._writer.locked_graph(), name, k)
-
-    def personalized(
-        self,
-        seeds: Sequence[tuple[str, float]],
-        k: int,
-        vertices: Sequence[str],
-        tolerance: float,
-        cancelled: Callable[[], bool],
-    ) -> tuple[int, float, list[PersonalizedRecord]]:
-        """The revision, the L1 error bound, and the records of `vertices` if any, or else of the best `k`."""
-        if not vertices:
-            quota.check_k(self._limits, k)
-        with _memory_as_limit():
-            return explain.personalized(self._writer.locked_graph(), seeds, k, vertices, tolerance, cancelled)
-
-    def watch(self, vertices: Sequence[str], top: int, threshold: float) -> Watcher:
-        """Give `vertices` or `top`. `threshold` is relative to the rank that was last sent."""
-        quota.check_k(self._limits, top, "top")
-        quota.check_k(self._limits, len(vertices), "the number of vertices")
-        return Watcher(self._notifier, vertices, top, threshold)
 
     def _published(self, work: Work) -> None:
         self._notifier.notify()
@@ -210,11 +179,3 @@ class Engine:
                 self._on_batch(work)
             except Exception:  # The write has succeeded all the same.
                 log.exception("on_batch failed")
-
-
-@contextmanager
-def _memory_as_limit() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise LimitExceededError("the daemon is out of memory; nothing was changed") from None

@@ -1,6 +1,10 @@
 """Gives freed memory back to the system. glibc would keep what a solve or an import has freed."""
 
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rankd.core.errors import LimitExceededError
 
 _libc = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_libc, "gnu_get_libc_version")
@@ -16,3 +20,11 @@ def share_one_heap() -> None:
 def give_back_memory() -> None:
     if _IS_GLIBC:
         _libc.malloc_trim(ctypes.c_size_t(0))
+
+
+@contextmanager
+def memory_as_limit() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise LimitExceededError("the daemon is out of memory; nothing was changed") from None

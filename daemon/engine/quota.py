@@ -3,20 +3,13 @@
 import numpy as np
 
 from rankd.core.base.arrays import NONE, Names
-from rankd.core.errors import InvalidInputError, LimitExceededError
+from rankd.core.errors import LimitExceededError
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX
 from rankd.core.live.graph import Summary
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.storage.store.steps import unpack_steps
-
-
-def check_k(limits: Limits, k: int, field: str = "k") -> None:
-    if k < 0:
-        raise InvalidInputError(f"{field}: must not be negative, not {k}")
-    if k > limits.max_k:
-        raise LimitExceededError(f"max_k: {field} is {k}, over the limit of {limits.max_k}")
 
 
 def check_size(limits: Limits, vertices: int, edges: int, before: Summary) -> None:

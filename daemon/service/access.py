@@ -3,20 +3,14 @@
 import hashlib
 import hmac
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
-
-import grpc
 
 from rankd.core.errors import InvalidInputError, PermissionDeniedError, UnauthenticatedError
 from rankd.daemon.api.addresses import Address
-from rankd.daemon.api.certificates import read_authority, read_identity
 from rankd.daemon.api.tokens import check_token, read_token_file
-from rankd.daemon.fronts.grpc.dispatch import RANK_SERVICE, Dispatcher, is_write
-
-_HEALTH = "/grpc.health.v1.Health/"
 
 
 def gather_tokens(path: Path | None, variable: str) -> tuple[str, ...]:
@@ -63,40 +57,24 @@ class Access:
                 f"{metrics} is beyond loopback and metrics have no TLS or token, which needs --insecure"
             )
 
-    def credentials(self) -> grpc.ServerCredentials | None:
-        identity = read_identity(self.tls_cert, self.tls_key)
-        if identity is None:
-            return None
-        authority = read_authority(self.tls_client_ca)
-        return grpc.ssl_server_credentials([identity], authority, require_client_auth=authority is not None)
-
-
-class TokenCheck(grpc.ServerInterceptor):
-    """Lets a call in by its bearer token, before its request is read. Health checks need none."""
-
-    def __init__(self, access: Access, dispatcher: Dispatcher) -> None:
-        self._writers = [_digest(token) for token in access.write_tokens]
-        self._readers = [_digest(token) for token in access.read_tokens]
-        self._methods = {f"/{RANK_SERVICE.full_name}/{m.name}": m for m in RANK_SERVICE.methods}
-        self._writes = {path for path, method in self._methods.items() if is_write(method)}
-        self._refuse = dispatcher.refusing_handler
-
-    def intercept_service(self, continuation: Callable[..., Any], handler_call_details: Any) -> Any:
-        path = handler_call_details.method
-        if path.startswith(_HEALTH):
-            return continuation(handler_call_details)
-        header = dict(handler_call_details.invocation_metadata).get("authorization", "")
+    def authorize(self, header: str, rpc: str, writes: bool) -> None:
+        """Let a call in by its `authorization` header. A front asks this before it reads the request."""
+        if not self.has_tokens:
+            return
         scheme, _, token = header.partition(" ")
         offered = _digest(token.strip() if scheme.lower() == "bearer" else "")
-        writer, reader = _is_among(offered, self._writers), _is_among(offered, self._readers)
-        if writer or (reader and path not in self._writes):
-            return continuation(handler_call_details)
-
-        name = self._methods[path].name if path in self._methods else "other"
+        writer, reader = (_is_among(offered, known) for known in self._digests)
+        if writer or (reader and not writes):
+            return
         if reader:
-            return self._refuse(name, PermissionDeniedError(f"the token is read-only, and {name} writes"))
-        cause = "the daemon does not know this token" if header else "the daemon needs a bearer token"
-        return self._refuse(name, UnauthenticatedError(cause))
+            raise PermissionDeniedError(f"the token is read-only, and {rpc} writes")
+        raise UnauthenticatedError(
+            "the daemon does not know this token" if header else "the daemon needs a bearer token"
+        )
+
+    @cached_property
+    def _digests(self) -> list[list[bytes]]:
+        return [[_digest(token) for token in tokens] for tokens in (self.write_tokens, self.read_tokens)]
 
 
 def _digest(token: str) -> bytes:

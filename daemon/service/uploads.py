@@ -32,7 +32,7 @@ def until_commit(pieces: Iterable[Piece]) -> Iterator[Piece]:
         raise InvalidInputError("commit: the upload ended without it, so nothing was changed")
 
 
-class UploadBudget:
+class UploadMemory:
     """The memory that all uploads under way may hold between them."""
 
     def __init__(self, limit: int) -> None:

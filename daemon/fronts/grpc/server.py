@@ -10,9 +10,13 @@ from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from rankd.daemon.api.addresses import Address, TcpAddress
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.fronts.grpc.dispatch import RANK_SERVICE, Dispatcher
+from rankd.daemon.fronts.grpc.dispatch import Dispatcher
 from rankd.daemon.fronts.grpc.listeners import listen
-from rankd.daemon.service.access import Access, TokenCheck
+from rankd.daemon.fronts.grpc.security import TokenCheck, server_credentials
+from rankd.daemon.service.access import Access
+from rankd.daemon.service.catalogue import Catalogue
+from rankd.daemon.service.methods import METHODS, RANK_SERVICE, STRICT_SERVICE
+from rankd.daemon.service.service import Service
 
 if TYPE_CHECKING:
     from rankd.daemon.engine import Engine
@@ -36,13 +40,10 @@ class Server:
     ) -> None:
         """Bind every address and answer health checks. Until `serve`, other calls get UNAVAILABLE."""
         access.check_exposure(addresses, metrics)
-        credentials = access.credentials()
-        self._limits = limits
-        self._engine: Engine | None = None
+        credentials = server_credentials(access)
         self.metrics = _start_metrics(metrics) if metrics else None
-        self._dispatcher = dispatcher = Dispatcher(
-            limits, self.metrics.observe_call if self.metrics else None
-        )
+        self.service = Service(limits, self.metrics.observe_call if self.metrics else None)
+        self._dispatcher = dispatcher = Dispatcher(self.service)
         self._grpc = grpc.server(
             dispatcher.reads,
             interceptors=[TokenCheck(access, dispatcher)] if access.has_tokens else None,
@@ -58,13 +59,10 @@ class Server:
 
     @property
     def open_streams(self) -> int:
-        return self._dispatcher.open_streams
+        return self.service.open_streams
 
     def serve(self, engine: "Engine") -> None:
-        from rankd.daemon.service.service import Service  # Brings in Numba, which binding must not wait for.
-
-        self._engine = engine
-        self._dispatcher.service = Service(engine, self._limits)
+        self.service.start(Catalogue(engine))
         if self.metrics:
             self.metrics.follow(engine)
         self._set_health(health_pb2.HealthCheckResponse.SERVING)
@@ -72,24 +70,22 @@ class Server:
     def stop(self, drain_seconds: float = DRAIN_SECONDS) -> None:
         """Refuse new calls and finish the others. Afterwards nothing uses the engine, so it can be closed."""
         self._health.enter_graceful_shutdown()
-        self._dispatcher.absence = "the daemon is stopping"
-        self._dispatcher.service = None
-        if self._engine:
-            self._engine.end_watches()
+        self.service.stop()
         self._grpc.stop(drain_seconds).wait()
         self._dispatcher.join()
         if self.metrics:
             self.metrics.close()
 
     def _add_services(self) -> None:
-        handler = self._dispatcher.handler
-        self._grpc.add_registered_method_handlers(
-            RANK_SERVICE.full_name, {method.name: handler(method) for method in RANK_SERVICE.methods}
-        )
+        for name, strict in (RANK_SERVICE.full_name, False), (STRICT_SERVICE, True):
+            handlers = {rpc: self._dispatcher.handler(method, strict) for rpc, method in METHODS.items()}
+            self._grpc.add_registered_method_handlers(name, handlers)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._grpc)
         services = [RANK_SERVICE.full_name, health.SERVICE_NAME, _REFLECTION.full_name]
         (method,) = _REFLECTION.methods
-        describe = handler(method, reflection.ReflectionServicer(services).ServerReflectionInfo)
+        describe = self._dispatcher.stream_handler(
+            method, reflection.ReflectionServicer(services).ServerReflectionInfo
+        )
         for version in _REFLECTION.full_name, "grpc.reflection.v1.ServerReflection":  # Alike on the wire.
             self._grpc.add_registered_method_handlers(version, {method.name: describe})
 

@@ -8,7 +8,7 @@ from queue import SimpleQueue
 import pytest
 from grpc import StatusCode
 
-from rankd.daemon.api.limits import PIECE_BYTES, Limits
+from rankd.daemon.api.limits import CHUNK_BYTES, Limits
 from rankd.daemon.client import InvalidInputError, LimitExceededError
 from rankd.protos import rankd_pb2 as pb
 from rankd.protos.rankd_pb2_grpc import RankServiceStub
@@ -27,7 +27,7 @@ def limited(folder, on_batch=None, **limits):
 @pytest.mark.parametrize(
     ("limit", "value", "call"),
     [
-        ("max_message_bytes", 2 * PIECE_BYTES, lambda c: c.add_edges([("n" * 4000, i) for i in range(600)])),
+        ("max_message_bytes", 2 * CHUNK_BYTES, lambda c: c.add_edges([("n" * 4000, i) for i in range(600)])),
         ("max_edges_per_call", 3, lambda c: c.add_edges([(i, "a") for i in range(4)])),
         ("max_edges_per_call", 3, lambda c: c.apply(remove_vertices=["a", "b"], add_edges=[(1, 2), (2, 3)])),
         ("max_edges_per_call", 3, lambda c: c.query_ranks(range(4))),

@@ -11,6 +11,7 @@ from rankd.daemon.client import (
     UnavailableError,
 )
 from rankd.daemon.fronts.grpc import server
+from rankd.daemon.fronts.grpc.security import server_credentials
 from rankd.daemon.service.access import Access, gather_tokens
 from rankd.protos import rankd_pb2 as pb
 from tests.daemon.certificates import Authority
@@ -18,7 +19,18 @@ from tests.daemon.daemons import DaemonProcess, LocalDaemon, open_channel, refus
 from tests.daemon.examples import path_table, state_of
 
 TOKENS = Access(write_tokens=("old-secret", "new-secret"), read_tokens=("reader-secret",))
-WRITES = {"AddEdges", "RemoveEdges", "Apply", "Import", "Recompute", "Restore"}
+WRITES = {
+    "SendEvents",
+    "Ingest",
+    "CreateGraph",
+    "DropGraph",
+    "AddEdges",
+    "RemoveEdges",
+    "Apply",
+    "Import",
+    "Recompute",
+    "Restore",
+}
 RPCS = [method.name for method in pb.DESCRIPTOR.services_by_name["RankService"].methods]
 
 
@@ -135,7 +147,7 @@ def test_bad_access_settings_are_refused_with_their_cause(tmp_path, authority, m
         ({"read_tokens": ("same",), "write_tokens": ("same",)}, "both"),
     ]:
         with pytest.raises(InvalidInputError, match=cause):
-            Access(**settings).credentials()
+            server_credentials(Access(**settings))
 
     with pytest.raises(InvalidInputError, match="line 1") as caught:
         gather_tokens(junk, "RANKD_TOKEN")

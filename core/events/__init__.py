@@ -1,0 +1,1 @@
+"""Internal: from events to edits of the live graph: increments, replaces, fading and expiry."""

@@ -1,0 +1,5 @@
+"""`rankd graphs`."""
+
+from typing import Any
+
+COMMANDS: dict[str, Any] = {}

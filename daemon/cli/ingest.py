@@ -1,0 +1,5 @@
+"""`rankd ingest`."""
+
+from typing import Any
+
+COMMANDS: dict[str, Any] = {}

@@ -1,0 +1,7 @@
+"""The methods of `Client` that make, list and drop graphs."""
+
+from rankd.daemon.client.transport import Calls
+
+
+class Graphs(Calls):
+    pass

@@ -1,0 +1,1 @@
+"""Internal: the HTTP and JSON front, and the console that it serves."""

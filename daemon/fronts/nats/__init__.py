@@ -1,0 +1,1 @@
+"""Internal: replicas that follow a NATS JetStream stream, and publishing to one."""

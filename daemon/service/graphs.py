@@ -1,0 +1,1 @@
+"""The calls that make, list and drop graphs."""
