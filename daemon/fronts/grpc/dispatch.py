@@ -122,6 +122,8 @@ class Dispatcher:
         return handle
 
     def _refuse(self, name: str, context: grpc.ServicerContext, error: Exception, start: float) -> NoReturn:
+        if isinstance(error, errors.CancelledError) and context.time_remaining() <= 0:
+            error = errors.DeadlineExceededError("the deadline passed before the call took effect")
         refusal, message = self._service.explain_failure(name, error)
         self._observe(name, refusal.code, perf_counter() - start)
         context.set_trailing_metadata(((REASON_TRAILER, refusal.reason),))

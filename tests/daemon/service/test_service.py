@@ -9,6 +9,7 @@ from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection_pb2
 
+from rankd.core.errors import CancelledError
 from rankd.protos import rankd_pb2 as pb
 from tests import oracle
 from tests.daemon.daemons import eventually, refusal
@@ -206,7 +207,7 @@ def test_a_personalized_rank_learns_that_its_deadline_has_passed(daemon, stub, m
 
     def endless(*arguments, cancelled):
         stopped.append(eventually(cancelled))
-        return 0, 0.0, []
+        raise CancelledError("as the engine does")
 
     monkeypatch.setattr(daemon.engine, "personalized", endless)
     stub.Status(pb.StatusRequest())  # So that connecting takes none of the deadline.
