@@ -94,7 +94,7 @@ class View:
         self._leader_count = 0
         self._floor_rank, self._floor_name = np.inf, np.empty(0, np.uint8)
         vertices, components = (
-            np.arange(n, dtype=np.uint32) for n in (names.slots, len(live.component_size))
+            np.arange(n, dtype=np.uint32) for n in (live.slots, len(live.component_size))
         )
         self.publish(live, vertices, components, revision)
 
@@ -103,7 +103,7 @@ class View:
         index = vertices.astype(np.intp)  # NumPy is several times slower with any other type of index.
         ranks, homes = live.ranks[index], live.component[index]
         sizes = live.component_size
-        slots, component_slots, names_by_id = self.names.slots, len(sizes), self.names.names_by_id
+        slots, component_slots, names_by_id = live.slots, len(sizes), self.names.names_by_id
         if len(components):
             levels, sizes = live.component_level[components], sizes[components]
             cyclic = live.component_cyclic[components]
