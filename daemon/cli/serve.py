@@ -9,6 +9,7 @@ import typer
 from rankd.core.base.rules import Settings
 from rankd.core.errors import RankdError
 from rankd.daemon.api.addresses import DEFAULT_ADDRESS, TcpAddress, parse_address
+from rankd.daemon.api.durations import parse_duration
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.api.text import describe
 from rankd.daemon.cli.options import ThreadsOption
@@ -54,6 +55,16 @@ def serve(
     ignore_loops: Annotated[
         bool, _option(_SETTINGS, None, "Leave self-loops out of the ranks.", "--ignore-loops")
     ] = False,
+    half_life: Annotated[
+        str | None, _option(_SETTINGS, "DURATION", "Halve each edge's weight in this time, such as 12h.")
+    ] = None,
+    ttl: Annotated[
+        str | None, _option(_SETTINGS, "DURATION", "Remove an edge this long after its last event.")
+    ] = None,
+    clock: Annotated[
+        Literal["wall", "event"] | None,
+        _option(_SETTINGS, None, "What moves time: the daemon's clock, or the events.", show_default="wall"),
+    ] = None,
     tls_cert: Annotated[Path | None, _file("Serve TLS with this PEM certificate chain.")] = None,
     tls_key: Annotated[Path | None, _file("The certificate's private key.")] = None,
     tls_client_ca: Annotated[Path | None, _file("Require client certificates from this authority.")] = None,
@@ -108,8 +119,11 @@ def serve(
 
     configure_logs(log_format, log_level)
     flags: dict[str, Any] = {"damping": damping, "tolerance": tolerance, "default_weight": default_weight}
-    settings = {k: v for k, v in (flags | {"ignore_loops": ignore_loops or None}).items() if v is not None}
+    flags |= {"ignore_loops": ignore_loops or None, "clock": clock}
     try:
+        for name, text in ("half_life", half_life), ("ttl", ttl):
+            flags[name] = None if text is None else parse_duration(text, "--" + name.replace("_", "-"))
+        settings = {name: value for name, value in flags.items() if value is not None}
         Settings(**settings)  # Refuses a bad value before anything is bound or made.
         limits = Limits(
             max_message_bytes=max_message_bytes,
