@@ -1,14 +1,18 @@
 """Checks of a live graph. Each recomputes its answer from the edges, and shares no code with the updates."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Offsets
 from rankd.core.base.checks import first_bad_weight
 from rankd.core.base.rules import ROUNDING_ALLOWANCE, Settings
 from rankd.core.errors import DamagedDataError
-from rankd.core.live.ranks import LENT_SHARE
+from rankd.core.live import limits
 from rankd.core.solve.components import Partition
 from rankd.core.solve.residual import true_residual
+
+_OVER_TOLERANCE = "ranks: the residual at {} is over the tolerance"
 
 
 def _require(holds: Flags, fault: str) -> None:
@@ -53,21 +57,49 @@ def check_order(graph: Csr, height: Offsets, single: Flags) -> None:
         raise DamagedDataError("partition: the single vertices are not in topological order")
 
 
-def check_promise(
-    residual: Floats, slack: Floats, weights: Floats, alive: Flags, ranks: Floats, settings: Settings
-) -> None:
-    """Whether a true residual proves the tolerance."""
-    excess = np.maximum(np.abs(residual) - ROUNDING_ALLOWANCE * ranks, 0)
-    if weights[alive].all():
-        _require(excess <= settings.tolerance * slack, "ranks: the residual at {} is over the tolerance")
-    elif not excess.sum() <= settings.tolerance * (1 - settings.damping) * weights.sum():
+class Residuals(NamedTuple):
+    """True residuals, and what their limits are made of. All are by vertex."""
+
+    value: Floats
+    slack: Floats
+    weights: Floats
+    ranks: Floats
+
+    def beyond_rounding(self) -> Floats:
+        return np.maximum(np.abs(self.value) - ROUNDING_ALLOWANCE * self.ranks, 0)
+
+    def excess(self, settings: Settings, slack_share: float) -> Floats:
+        """By how much each residual passes what its slack and its rank allow."""
+        allowed = limits.per_slack(settings, slack_share) * self.slack
+        allowed += limits.per_rank(settings, slack_share) * self.ranks
+        return np.maximum(self.beyond_rounding() - allowed, 0)
+
+
+def check_unseeded(residuals: Residuals, settings: Settings) -> None:
+    _require(residuals.beyond_rounding() <= settings.tolerance * residuals.slack, _OVER_TOLERANCE)
+
+
+def proving_share(residuals: Residuals, settings: Settings, preferred: float) -> float | None:
+    """A share of the slack under which a seeded graph's residuals prove every rank, if there is one."""
+    allowed = limits.summed_excess(settings, residuals.weights.sum())
+    shares = sorted(limits.SEEDED_SLACK_SHARES, key=lambda share: share != preferred)
+    return next((share for share in shares if residuals.excess(settings, share).sum() <= allowed), None)
+
+
+def check_summed(residuals: Residuals, settings: Settings) -> None:
+    """Whether the errors of a seeded graph are within the tolerance in sum."""
+    allowed = settings.tolerance * (1 - settings.damping) * residuals.weights.sum()
+    if not residuals.beyond_rounding().sum() <= allowed:
         raise DamagedDataError("ranks: the summed residual is over the tolerance")
 
 
 def check_ranks(graph: Csr, weights: Floats, alive: Flags, ranks: Floats, settings: Settings) -> None:
-    """`graph` holds the edges that count for rank."""
-    lent = LENT_SHARE * weights * (np.diff(graph.offsets) > 0)
+    """Whether the true residual proves every rank. `graph` holds the edges that count for rank."""
+    lent = limits.LENT_SHARE * weights * (np.diff(graph.offsets) > 0)
     slack = true_residual(graph, weights, settings.damping, lent)  # The same formula: W - g + c·Aᵀg.
-    check_promise(
-        true_residual(graph, weights, settings.damping, ranks), slack, weights, alive, ranks, settings
-    )
+    residuals = Residuals(true_residual(graph, weights, settings.damping, ranks), slack, weights, ranks)
+    if weights[alive].all():
+        check_unseeded(residuals, settings)
+    elif proving_share(residuals, settings, limits.MOSTLY_WEIGHTLESS) is None:
+        worst = np.argmax(residuals.excess(settings, limits.MOSTLY_WEIGHTLESS))
+        raise DamagedDataError(_OVER_TOLERANCE.format(f"vertex #{worst}"))

@@ -4,6 +4,7 @@ from rankd.core.base.arrays import Offsets, Records
 from rankd.core.base.intrinsics import prefetch
 from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.edge_log import log_edge
 from rankd.core.live.edges import IN, OUT, Edges, room_to_insert, set_edge, weight_of
 from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
 from rankd.core.live.flows import close_rows, follow_weight, set_alive, set_vertex_weight
@@ -31,6 +32,7 @@ def edit(
     edges: Edges,
     partition: LivePartition,
     ranks: Ranks,
+    log: Records,
     edits: Records,
     first: int,
     counts: Offsets,
@@ -40,6 +42,8 @@ def edit(
 
     The partition follows while its work stays within `work_limit`. Returns why it stopped, the edit to go on
     with, and for ADD_VERTICES and ADD_ROOM how many are needed. ADD_VERTICES comes before any edit is made.
+    Each edge that changes goes in `log`.
+
     Costs two row shifts an edit, the partition's work, and one pass over each edited row.
     """
     state = ranks.state[0]
@@ -68,22 +72,22 @@ def edit(
                 return ADD_ROOM, i, room_to_insert(edges, u, v)
             for end in (u, v):
                 if not ranks.vertex[end].alive:
-                    _set_alive(partition, ranks, end, True)
+                    _set_alive(edges, partition, ranks, end, True)
                     counted[_VERTICES_ADDED] += 1
         if edits[i].kind in (ADD_EDGE, REMOVE_EDGE):
             new = weight if edits[i].kind == ADD_EDGE else 0.0
             known = max(u, v) < state.slots
-            counted[_change_edge(edges, partition, ranks, u, v, new) if known else _EDGES_MISSING] += 1
+            counted[_change_edge(edges, partition, ranks, log, u, v, new) if known else _EDGES_MISSING] += 1
         elif edits[i].kind == SET_WEIGHT:
             if not ranks.vertex[u].alive:
-                _set_alive(partition, ranks, u, True)
+                _set_alive(edges, partition, ranks, u, True)
                 counted[_VERTICES_ADDED] += 1
             if weight != ranks.weight[u]:
-                set_vertex_weight(ranks, u, weight)
+                set_vertex_weight(edges, ranks, u, weight)
                 counted[_VERTICES_REWEIGHTED] += 1
         elif edits[i].kind == REMOVE_VERTEX and u < state.slots and ranks.vertex[u].alive:
-            counted[_EDGES_REMOVED] += _remove_edges_of(edges, partition, ranks, u)
-            _set_alive(partition, ranks, u, False)
+            counted[_EDGES_REMOVED] += _remove_edges_of(edges, partition, ranks, log, u)
+            _set_alive(edges, partition, ranks, u, False)
             counted[_VERTICES_REMOVED] += 1
         else:
             counted[_VERTICES_MISSING] += 1
@@ -108,32 +112,36 @@ def _fetch(edges: Edges, ranks: Ranks, edits: Records, i: int) -> None:
 
 
 @subroutine
-def _set_alive(partition: LivePartition, ranks: Ranks, v: int, alive: bool) -> None:
-    set_alive(ranks, v, alive)
+def _set_alive(edges: Edges, partition: LivePartition, ranks: Ranks, v: int, alive: bool) -> None:
+    set_alive(edges, ranks, v, alive)
     if not gave_up(partition):
         follow_vertex(partition, v, 1 if alive else -1)
 
 
 @subroutine
-def _remove_edges_of(edges: Edges, partition: LivePartition, ranks: Ranks, v: int) -> int:
+def _remove_edges_of(edges: Edges, partition: LivePartition, ranks: Ranks, log: Records, v: int) -> int:
     """Remove all edges of `v` and return their number. Going from each row's end avoids shifting."""
     out, into = edges.row[OUT, v], edges.row[IN, v]
     count = out.degree + into.degree + (edges.loop[v] > 0)
     for _ in range(count):
         source = edges.ends[into.start + into.degree - 1] if into.degree else v
         target = edges.ends[out.start + out.degree - 1] if out.degree and not into.degree else v
-        _change_edge(edges, partition, ranks, source, target, 0.0)
+        _change_edge(edges, partition, ranks, log, source, target, 0.0)
     return int(count)
 
 
 @inlined
-def _change_edge(edges: Edges, partition: LivePartition, ranks: Ranks, u: int, v: int, new: float) -> int:
+def _change_edge(
+    edges: Edges, partition: LivePartition, ranks: Ranks, log: Records, u: int, v: int, new: float
+) -> int:
     """Set the weight of `u → v`, where 0 removes it. Returns the column of `Counts` to count it in."""
     old = weight_of(edges, u, v)
     if old == new:
         return _EDGES_UNCHANGED if new else _EDGES_MISSING
     follow_weight(edges, ranks, u, v, old, new)
     set_edge(edges, u, v, old, new)
+    log_edge(log, ranks.state[0].logged, u, v, old, new)
+    ranks.state[0].logged += 1
     if old and new:
         return _EDGES_REWEIGHTED
     sign = 1 if new else -1

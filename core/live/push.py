@@ -6,12 +6,13 @@ after all that flows into it has arrived. Within a level the push goes in rounds
 
 import numpy as np
 
+from rankd.core.base.arrays import NONE
 from rankd.core.base.intrinsics import prefetch
 from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span
 from rankd.core.live.parts import LivePartition
-from rankd.core.live.ranks import QUEUED, Ranks, charge_rounding, limit_of, note_change
+from rankd.core.live.ranks import QUEUED, Ranks, charge_rounding, limit_of, note_change, note_touch, touch_all
 
 # A round is a sweep once the frontier holds one vertex in this many. Finding the next frontier by a scan is
 # then cheaper than testing the far end of every edge, and leaves it in memory order.
@@ -78,18 +79,23 @@ def _round(edges: Edges, partition: LivePartition, ranks: Ranks) -> int:
         if abs(waiting) <= limit:
             residual[u].limit = limit
             continue
-        level = partition.part[partition.label[u].component].level
+        component = partition.label[u].component  # A vertex that a preview adds has none.
+        level = current if component == NONE else partition.part[component].level
         if level < current:
             ranks.deferred[0, state.deferred], ranks.deferred[1, state.deferred] = u, level
             state.deferred += 1
             continue
 
+        if state.previewing:
+            _touch_targets(edges, ranks, u)
         vertex = ranks.vertex[u]
         scale = damping / vertex.out_weight
         leaving = 1 - scale * edges.loop[u] if vertex.looped else 1.0
         rank = max(vertex.rank + waiting / leaving, 0.0)
         moved, vertex.rank = rank - vertex.rank, rank
-        residual[u].value, residual[u].limit = waiting - moved * leaving, limit_of(ranks, u)
+        # At rank 0 the true residual is not negative, so what would be left there is drift.
+        residual[u].value = waiting - moved * leaving if rank else 0.0
+        residual[u].limit = limit_of(ranks, u)
         note_change(ranks, u)
         flow, sums = moved * scale, 6 * abs(moved)
         scanned += rows[u].degree
@@ -119,8 +125,16 @@ def _round(edges: Edges, partition: LivePartition, ranks: Ranks) -> int:
 
 
 @subroutine
+def _touch_targets(edges: Edges, ranks: Ranks, u: int) -> None:
+    for e in span(edges, OUT, u):
+        note_touch(ranks, edges.ends[e])
+
+
+@subroutine
 def queue_failing(ranks: Ranks) -> None:
     """Queue every vertex whose residual is over its limit. One pass over the vertices."""
+    if ranks.state[0].previewing:
+        touch_all(ranks)
     queue, queued = ranks.queue[0], np.uint64(ranks.state[0].queued)
     for v in range(np.uint64(ranks.state[0].slots)):
         residual = ranks.residual[v]

@@ -1,37 +1,32 @@
 """The state of the ranks: each vertex's rank, its residual, and the limit that the residual is held under.
 
-With every vertex weight positive, the limit is the tolerance times the vertex's *slack*,
-`b = W - g + c·Aᵀg`, where a vertex with out-edges lends `g = W/2` along them. As `(I - c·Aᵀ)⁻¹ b = R - g`,
-residuals within these limits keep every rank within the tolerance, just as limits of `tolerance·W` would. But
-the slack lies where residual collects, at the vertices with many in-edges, so they are pushed less often.
+The residuals are running sums. `drift` bounds how far they are from the truth: each one, or in a seeded graph
+all of them in sum. Room is kept for it beside the limits, and the residuals are rebuilt from the edges when
+it outgrows that room.
 
-With a weight of 0 anywhere, the promise is on the summed error, and every vertex has the same limit, the
-`floor`.
-
-The residuals are running sums. `drift` bounds how far any of them is from the truth, a share of every limit
-is held back to cover it, and they are rebuilt from the edges when it outgrows that.
+Whatever changes a vertex calls `note_touch` first. During a preview that saves the vertex for `restore`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.base.arrays import Flags, Floats, Ids, Records
+from rankd.core.base.arrays import Floats, Ids, Records
 from rankd.core.base.jit import kernel
 from rankd.core.base.rules import EPSILON, ROUNDING_ALLOWANCE, Settings
+from rankd.core.live import limits
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
+from rankd.core.live.limits import DRIFT_SHARE, LENT_SHARE
 from rankd.core.solve.residual import two_sum
 
-LENT_SHARE = 0.5
-DRIFT_SHARE = 1 / 32
-# The floor is set this far under what the promise allows, and set anew only when it is over that or this much
-# further under. The graph must double or its weight change twofold in between.
+# The floor is set this many times lower than is allowed, and set anew only when it is too high or this many
+# times lower again. The graph must double or its weight change twofold in between.
 FLOOR_HEADROOM = 2.0
 _TOTAL_PRECISION = 1e-6  # Of the running total of the vertex weights.
 
-ABOVE_ALL_LEVELS = 1 << 40  # Whose turn it is before the push has begun.
-UNKNOWN = np.inf  # The drift of residuals that nobody keeps up, because they are about to be rebuilt.
+ABOVE_ALL_LEVELS = 1 << 40  # The current level before the push has begun.
+UNKNOWN = np.inf  # The drift of residuals that are not kept up, because they are about to be rebuilt.
 QUEUED = np.inf  # The limit of a vertex on a work list: no residual passes it, so the vertex is listed once.
 
 # Apart from the rest of a vertex, because a push reads nothing else at the far end of an edge.
@@ -41,7 +36,7 @@ VERTEX = np.dtype(
         ("rank", "f8"),
         ("slack", "f8"),
         ("out_weight", "f8"),  # With the loop, if that counts.
-        ("opened", "u4"),  # One more than its place among the open rows, or 0.
+        ("opened", "u4"),  # One more than its index among the open rows, or 0.
         ("alive", "?"),
         ("looped", "?"),  # Has a loop that counts.
         ("changed", "?"),
@@ -49,15 +44,32 @@ VERTEX = np.dtype(
     ],
     align=True,
 )
+ROW_FLAGS = np.dtype(
+    [
+        ("rounded", "?"),  # The out-weight may be inexact. A sum of whole numbers under 2⁵² is not.
+        ("weightless_target", "?"),  # Some target may weigh 0. Kept only while the slack has a share.
+    ]
+)
 # A row that is being edited, and the rank and slack that its targets hold of it, per unit of edge weight.
 OPEN_ROW = np.dtype([("rank", "f8"), ("slack", "f8")], align=True)
+SAVED = np.dtype(
+    [(name, "f8") for name in ("value", "limit", "rank", "slack", "out_weight", "weight")]
+    + [(name, "?") for name in ("alive", "looped", "rounded", "weightless_target")],
+    align=True,
+)
 STATE = np.dtype(
-    [(name, "f8") for name in ("damping", "tolerance", "default_weight", "threshold", "floor")]
-    + [(name, "f8") for name in ("drift", "new_drift", "weight_drift")]  # Earlier batches', this one's, ΣW's.
-    # The first is a lower bound and the last an upper one; both are exact after a rebuild.
+    [(name, "f8") for name in ("damping", "default_weight")]
+    # The terms of a limit, as in limits.py. `excess_per_weight` is `summed_excess` for a total weight of 1.
+    + [(name, "f8") for name in ("slack_share", "per_slack", "per_rank", "floor", "excess_per_weight")]
+    # The drift of earlier batches, of this one, and of the total weight.
+    + [(name, "f8") for name in ("drift", "new_drift", "weight_drift")]
+    # In a seeded graph, the most that hubs have left unsent to any one vertex. Such a vertex has weight.
+    + [("unsent", "f8")]
+    # A lower bound on the positive weights, their total, and an upper bound. All are exact after a rebuild.
     + [(name, "f8") for name in ("lightest_vertex", "total_weight", "heaviest_edge")]
-    + [(name, "i8") for name in ("loops_count", "slots", "vertices", "edges", "weightless")]
-    + [(name, "i8") for name in ("queued", "deferred", "level", "opened", "changed", "touched")]
+    + [(name, "i8") for name in ("loops_count", "seeded", "previewing")]
+    + [(name, "i8") for name in ("slots", "vertices", "edges", "weightless")]
+    + [(name, "i8") for name in ("queued", "deferred", "level", "opened", "changed", "touched", "logged")]
     + [(name, "i8") for name in ("scanned", "rechecks")]
 )
 
@@ -68,20 +80,22 @@ class Ranks(NamedTuple):
     residual: Records
     vertex: Records
     weight: Floats
-    rounded: Flags  # Whether the out-weight may be inexact. A sum of whole numbers under 2⁵² is not.
+    row_flags: Records
     state: Records
     queue: Ids  # Row 0: the vertices whose residual may be over its limit. Row 1 is scratch.
-    deferred: Ids  # Queued vertices (row 0) whose level (row 1) has not had its turn.
+    deferred: Ids  # Queued vertices (row 0) whose level (row 1) is below the current one.
     changed: Ids
-    touched: Ids  # The vertices whose residual an edit has changed.
+    touched: Ids  # The vertices whose residual an edit has changed; in a preview, all that have changed.
+    saved: Records  # In a preview, each of `touched` as it was before.
     open_vertices: Ids
     open_rows: Records
 
 
 def allocate(capacity: int, settings: Settings) -> Ranks:
     state = np.zeros(1, STATE)
-    state["damping"], state["tolerance"] = settings.damping, settings.tolerance
+    state["damping"], state["excess_per_weight"] = settings.damping, limits.summed_excess(settings, 1.0)
     state["default_weight"], state["loops_count"] = settings.default_weight, not settings.ignore_loops
+    state["slack_share"] = 1.0
     return _with_state(capacity, state)
 
 
@@ -89,7 +103,7 @@ def enlarged(ranks: Ranks, capacity: int) -> Ranks:
     """The same state with room for `capacity` vertices. Only between batches."""
     new, kept = _with_state(capacity, ranks.state), len(ranks.residual)
     new.residual[:kept], new.vertex[:kept] = ranks.residual, ranks.vertex
-    new.weight[:kept], new.rounded[:kept] = ranks.weight, ranks.rounded
+    new.weight[:kept], new.row_flags[:kept] = ranks.weight, ranks.row_flags
     return new
 
 
@@ -98,21 +112,37 @@ def _with_state(n: int, state: Records) -> Ranks:
         residual=np.zeros(n, RESIDUAL),
         vertex=np.zeros(n, VERTEX),
         weight=np.zeros(n),
-        rounded=np.zeros(n, np.bool_),
+        row_flags=np.zeros(n, ROW_FLAGS),
         state=state,
         queue=np.empty((2, n + 1), np.uint32),  # A push writes one past the end rather than branch.
         deferred=np.empty((2, n), np.uint32),
         changed=np.empty(n, np.uint32),
         touched=np.empty(n, np.uint32),
+        saved=np.empty(n, SAVED),
         open_vertices=np.empty(n, np.uint32),
         open_rows=np.empty(n, OPEN_ROW),
     )
 
 
+def set_limits(edges: Edges, ranks: Ranks, settings: Settings, slack_share: float | None = None) -> None:
+    """Set the terms of the limits from totals that were just rebuilt. The residuals must be rebuilt next."""
+    state = ranks.state[0]
+    vertices, weightless = int(state["vertices"]), int(state["weightless"])
+    if slack_share is None:
+        slack_share = limits.slack_share_for(weightless, vertices, state["slack_share"])
+    state["seeded"], state["slack_share"] = weightless > 0, slack_share
+    state["per_slack"] = (1 - DRIFT_SHARE) * limits.per_slack(settings, slack_share)
+    state["per_rank"] = limits.per_rank(settings, slack_share) + ROUNDING_ALLOWANCE / 2
+    excess = state["excess_per_weight"] * state["total_weight"]
+    state["floor"] = excess / (2 * FLOOR_HEADROOM * vertices) if weightless else 0.0
+    if 0 < slack_share < 1:
+        flag_rows(edges, ranks)
+
+
 @inlined
 def limit_of(ranks: Ranks, v: int) -> float:
     state, vertex = ranks.state[0], ranks.vertex[v]
-    return float(state.threshold * vertex.slack + state.floor + ROUNDING_ALLOWANCE / 2 * vertex.rank)
+    return float(state.per_slack * vertex.slack + state.floor + state.per_rank * vertex.rank)
 
 
 @inlined
@@ -139,14 +169,46 @@ def note_change(ranks: Ranks, v: int) -> None:
 @inlined
 def note_touch(ranks: Ranks, v: int) -> None:
     if not ranks.vertex[v].touched:
+        if ranks.state[0].previewing:
+            _save(ranks, v)
         ranks.vertex[v].touched = True
         ranks.touched[ranks.state[0].touched] = v
         ranks.state[0].touched += 1
 
 
+@subroutine
+def _save(ranks: Ranks, v: int) -> None:
+    saved, vertex, flags = ranks.saved[ranks.state[0].touched], ranks.vertex[v], ranks.row_flags[v]
+    saved.value, saved.limit, saved.weight = ranks.residual[v].value, ranks.residual[v].limit, ranks.weight[v]
+    saved.rank, saved.slack, saved.out_weight = vertex.rank, vertex.slack, vertex.out_weight
+    saved.alive, saved.looped = vertex.alive, vertex.looped
+    saved.rounded, saved.weightless_target = flags.rounded, flags.weightless_target
+
+
+@kernel
+def touch_all(ranks: Ranks) -> None:
+    """Call `note_touch` on every vertex, in one pass."""
+    if ranks.state[0].touched < ranks.state[0].slots:
+        for v in range(ranks.state[0].slots):
+            note_touch(ranks, v)
+
+
+@kernel
+def restore(ranks: Ranks) -> None:
+    """Put every vertex that a preview touched back as it was, in one pass over them. Leaves `state` alone."""
+    for i in range(ranks.state[0].touched):
+        v, saved = ranks.touched[i], ranks.saved[i]
+        vertex, residual, flags = ranks.vertex[v], ranks.residual[v], ranks.row_flags[v]
+        residual.value, residual.limit, ranks.weight[v] = saved.value, saved.limit, saved.weight
+        vertex.rank, vertex.slack, vertex.out_weight = saved.rank, saved.slack, saved.out_weight
+        vertex.alive, vertex.looped = saved.alive, saved.looped
+        flags.rounded, flags.weightless_target = saved.rounded, saved.weightless_target
+        vertex.opened, vertex.changed, vertex.touched = 0, False, False
+
+
 @inlined
 def add_exactly(total: float, lost: float, term: float) -> tuple[float, float]:
-    """One step of a compensated sum, whose value is `total + lost`."""
+    """Add a term to a compensated sum, whose value is `total + lost`."""
     total, error = two_sum(total, term)
     return total, lost + error
 
@@ -158,6 +220,7 @@ def may_round(weight: float) -> bool:
 
 @subroutine
 def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
+    """Recompute the out-weight of `u` by a compensated sum. Reads its row only if edges have weights."""
     total, lost = edges.loop[u] * ranks.state[0].loops_count, 0.0
     ranks.vertex[u].looped = total > 0
     if len(edges.weights):
@@ -165,45 +228,56 @@ def sum_out_weight(edges: Edges, ranks: Ranks, u: int) -> None:
         for e in span(edges, OUT, u):
             total, lost = add_exactly(total, lost, edges.weights[e])
             rounded |= may_round(edges.weights[e])
-        ranks.rounded[u] = rounded or may_round(total)
+        ranks.row_flags[u].rounded = rounded or may_round(total)
     else:
         total += edges.row[OUT, u].degree
     ranks.vertex[u].out_weight = total + lost
 
 
-@inlined
-def _allowed_floor(ranks: Ranks) -> float:
-    """The floor at which the summed error, at most `Σ|r| / (1 - c)`, is `tolerance·ΣW`."""
-    state = ranks.state[0]
-    total = state.total_weight - state.weight_drift
-    return float(state.tolerance * (1 - state.damping) * total / max(state.vertices, 1))
-
-
 @subroutine
-def drift_limit(ranks: Ranks) -> float:
+def flag_sources(edges: Edges, ranks: Ranks, v: int) -> None:
+    """Flag the rows that hold `v`, which weighs 0."""
+    ranks.row_flags[v].weightless_target |= edges.loop[v] > 0
+    for e in span(edges, IN, v):
+        ranks.row_flags[edges.ends[e]].weightless_target = True
+
+
+@inlined
+def _summed_limit(ranks: Ranks) -> float:
+    """Half of a seeded graph's `summed_excess`. The vertices' floors get one half, the drift the other."""
     state = ranks.state[0]
-    if state.weightless:
-        return float(DRIFT_SHARE * _allowed_floor(ranks) * state.vertices)
-    return float(DRIFT_SHARE * state.tolerance * (1 - LENT_SHARE) * state.lightest_vertex)
+    return float(state.excess_per_weight * (state.total_weight - state.weight_drift) / 2)
+
+
+@inlined
+def reserve(ranks: Ranks) -> float:
+    """The least that is held back from the limit of any vertex with weight."""
+    state = ranks.state[0]
+    return float(
+        state.per_slack * (DRIFT_SHARE / (1 - DRIFT_SHARE) * (1 - LENT_SHARE)) * state.lightest_vertex
+    )
+
+
+@inlined
+def drift_limit(ranks: Ranks) -> float:
+    return _summed_limit(ranks) if ranks.state[0].seeded else reserve(ranks)
 
 
 @subroutine
 def needs_rebuild(ranks: Ranks) -> bool:
-    """Whether the residuals and limits no longer prove the promise, or the floor is needlessly low."""
+    """Whether the residuals and limits no longer prove the promise, or the limits are needlessly low."""
     state = ranks.state[0]
-    if state.drift == UNKNOWN or state.drift > drift_limit(ranks):
+    if state.drift == UNKNOWN or state.drift > drift_limit(ranks) or state.unsent > reserve(ranks):
         return True
-    if (state.threshold == 0) != (state.weightless > 0):
+    if state.seeded != (state.weightless > 0) or state.weight_drift > _TOTAL_PRECISION * state.total_weight:
         return True
-    if state.weight_drift > _TOTAL_PRECISION * state.total_weight:
-        return True
-    highest = (1 - DRIFT_SHARE) * _allowed_floor(ranks)
-    return bool(state.weightless and not highest / FLOOR_HEADROOM**2 <= state.floor <= highest)
+    highest = _summed_limit(ranks) / max(state.vertices, 1)
+    return bool(state.seeded and not highest / FLOOR_HEADROOM**2 <= state.floor <= highest)
 
 
 @kernel
 def rebuild_totals(edges: Edges, ranks: Ranks) -> None:
-    """Recount every running sum and bound but the residuals and slacks, and set the floor."""
+    """Recount every running sum and bound but the residuals and slacks. At most one pass over the edges."""
     state = ranks.state[0]
     state.vertices = state.edges = state.weightless = 0
     state.lightest_vertex, state.heaviest_edge, total, lost = np.inf, 1.0, 0.0, 0.0
@@ -213,15 +287,23 @@ def rebuild_totals(edges: Edges, ranks: Ranks) -> None:
             state.vertices += 1
             state.edges += edges.row[OUT, u].degree + (edges.loop[u] > 0)
             state.weightless += ranks.weight[u] == 0
-            state.lightest_vertex = min(state.lightest_vertex, ranks.weight[u])
+            state.lightest_vertex = min(state.lightest_vertex, ranks.weight[u] or np.inf)
             total, lost = add_exactly(total, lost, ranks.weight[u])
         if len(edges.weights):
             state.heaviest_edge = max(state.heaviest_edge, edges.loop[u])
             for e in span(edges, OUT, u):
                 state.heaviest_edge = max(state.heaviest_edge, edges.weights[e])
     state.total_weight, state.weight_drift = total + lost, 0.0
-    state.threshold = 0.0 if state.weightless else (1 - DRIFT_SHARE) * state.tolerance
-    state.floor = _allowed_floor(ranks) / FLOOR_HEADROOM if state.weightless else 0.0
+
+
+@kernel
+def flag_rows(edges: Edges, ranks: Ranks) -> None:
+    """Flag exactly the rows that hold a vertex of weight 0. Reads the in-edges of those vertices."""
+    for u in range(ranks.state[0].slots):
+        ranks.row_flags[u].weightless_target = False
+    for v in range(ranks.state[0].slots):
+        if ranks.weight[v] == 0:
+            flag_sources(edges, ranks, v)
 
 
 @kernel
@@ -229,7 +311,8 @@ def rebuild_residuals(edges: Edges, ranks: Ranks, vertices: Ids, sent: Floats) -
     """Recompute the residuals, slacks and limits of `vertices` from their in-edges; empty the work lists.
 
     `vertices` must include all that are listed. With all ids, pass `sent`, two floats a vertex, as scratch:
-    it saves two divisions and a cache miss an edge. Otherwise pass an empty array.
+    it saves two divisions and a cache miss an edge. Otherwise pass an empty array. Each residual comes out
+    within two units in the last place of its rank, whatever the degree.
     """
     state = ranks.state[0]
     for u in range(len(sent) // 2):
@@ -239,14 +322,14 @@ def rebuild_residuals(edges: Edges, ranks: Ranks, vertices: Ids, sent: Floats) -
         residual, lost = add_exactly(ranks.weight[v], 0.0, -vertex.rank)
         slack = ranks.weight[v] - lent_by(ranks, v)
         if vertex.looped:
-            rank_share, slack_share = shares_of(ranks, v)
-            residual, lost = add_exactly(residual, lost, rank_share * edges.loop[v])
-            slack += slack_share * edges.loop[v]
+            sent_rank, sent_slack = shares_of(ranks, v)
+            residual, lost = add_exactly(residual, lost, sent_rank * edges.loop[v])
+            slack += sent_slack * edges.loop[v]
         for e in span(edges, IN, v):
             u = edges.ends[e]
-            rank_share, slack_share = (sent[2 * u], sent[2 * u + 1]) if len(sent) else shares_of(ranks, u)
-            residual, lost = add_exactly(residual, lost, rank_share * weight_at(edges, e))
-            slack += slack_share * weight_at(edges, e)
+            sent_rank, sent_slack = (sent[2 * u], sent[2 * u + 1]) if len(sent) else shares_of(ranks, u)
+            residual, lost = add_exactly(residual, lost, sent_rank * weight_at(edges, e))
+            slack += sent_slack * weight_at(edges, e)
         vertex.slack = slack
         ranks.residual[v].value, ranks.residual[v].limit = residual + lost, limit_of(ranks, v)
         state.scanned += edges.row[IN, v].degree

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rankd.core.base.arrays import Csr, Floats, Ids
+from rankd.core.base.arrays import NONE, Csr, Floats, Ids
 from rankd.core.base.jit import kernel
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
 from rankd.core.live.parts import LivePartition, new_stamp
@@ -38,8 +38,8 @@ def _reach(edges: Edges, partition: LivePartition, ranks: Ranks, most: int) -> i
         label[found[i]].mark = stamp
     largest_scc = most * state.slots / (state.slots + state.edges)  # If it is as dense as the graph.
     while done < count and size <= most:
-        component = partition.part[label[found[done]].component]
-        if component.cyclic and component.size > largest_scc:
+        g = label[found[done]].component
+        if g != NONE and partition.part[g].cyclic and partition.part[g].size > largest_scc:
             break
         for e in span(edges, OUT, found[done]):
             v = edges.ends[e]

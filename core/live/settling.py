@@ -48,6 +48,8 @@ def settle(
             break
     if needs_rebuild(ranks):
         return REBUILD_RESIDUALS, cost
+    if state.previewing:  # The preview reads the lists, and then restores all.
+        return DONE, cost
 
     for v in ranks.touched[: state.touched]:
         ranks.vertex[v].touched = False

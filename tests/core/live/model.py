@@ -1,12 +1,15 @@
 """A live graph beside a plain model of it, compared through the oracle after every batch."""
 
+import copy
 from collections import Counter, defaultdict
 
 import numpy as np
+import scipy.sparse as sp
 
 from rankd.core.base.arrays import NONE
 from rankd.core.base.csr import from_edges
 from rankd.core.base.rules import Settings
+from rankd.core.live.edges import IN
 from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT, Counts
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
@@ -33,11 +36,51 @@ def apply(graph, *edits):
     return graph.apply(np.array(list(edits), EDIT))
 
 
-def solved(vertices, sources, targets, policy=None, **settings):
-    """A live graph of unweighted edges."""
-    graph = from_edges(vertices, np.array(sources, np.uint32), np.array(targets, np.uint32), np.empty(0))
+def solved(vertices, sources, targets, policy=None, seeds=None, edge_weights=(), **settings):
+    """A live graph whose vertices all weigh 1, or 0 but for the `{vertex: weight}` of `seeds`."""
+    ends = np.array(sources, np.uint32), np.array(targets, np.uint32)
+    graph, weights = from_edges(vertices, *ends, np.array(edge_weights, float)), np.ones(vertices)
+    if seeds is not None:
+        weights = np.bincount(list(seeds), list(seeds.values()), vertices).astype(float)
     kind = type("Tuned", (LiveGraph,), {"policy": policy or Policy()})
-    return kind.solve(graph, np.ones(vertices), np.ones(vertices, bool), Settings(**settings))
+    return kind.solve(graph, weights, np.ones(vertices, bool), Settings(**settings))
+
+
+def promised(settings, exact, weights):
+    """The error that each vertex may have."""
+    return settings.tolerance * (exact + (0 if weights.all() else 1e-9 * weights.sum()))
+
+
+def assert_promise(graph, ranks, exact, weights):
+    error, bound = np.abs(ranks - exact), graph.error_bound.of(ranks)
+    allowed = promised(graph.settings, exact, weights)
+    assert np.all(ranks >= 0)
+    assert np.all(error <= allowed)
+    assert error.sum() <= graph.settings.tolerance * exact.sum()
+    assert np.all(error <= bound)
+    assert np.all(bound <= 2 * allowed)
+    graph.verify()
+
+
+def to_matrix(graph):
+    offsets, targets, weights = graph.csr()
+    weights = weights if len(weights) else np.ones(len(targets))
+    return sp.csr_array((weights, targets, offsets), shape=(graph.slots, graph.slots))
+
+
+def assert_right(graph):
+    """The promise, for a graph too large for the model."""
+    alive = graph.component != NONE
+    exact = oracle.series_ranks(to_matrix(graph), graph.weights.copy(), graph.settings.damping)
+    assert_promise(graph, graph.ranks[alive], exact[alive], graph.weights[alive])
+
+
+def snapshot(graph):
+    """All that a caller can see of the graph, as bytes."""
+    arrays = *graph.csr(), graph.weights, graph.ranks, graph.component, graph.component_level
+    sources = [graph.edges_of(v, IN) for v in range(min(graph.slots, 50))]
+    arrays += tuple(array for pair in sources for array in pair)
+    return graph.slots, graph.summary, graph.error_bound, [array.tobytes() for array in arrays]
 
 
 class Model:
@@ -61,12 +104,31 @@ class Model:
         self.check()
         return applied.work
 
+    def preview(self, *edits):
+        graph, future, before = self.graph, copy.copy(self), snapshot(self.graph)
+        future.weights, future.edges = dict(self.weights), dict(self.edges)
+        for edit in edits:
+            future._edit(Counter(), *edit)
+        ids, after = graph.preview(np.array(list(edits), EDIT))
+        assert snapshot(graph) == before
+        present = {v: graph.ranks[v] for v in self.weights}
+        differing = dict(zip(ids.tolist(), after.tolist(), strict=True))
+        assert len(differing) == len(ids)
+        assert all(rank != present.get(v) for v, rank in differing.items())
+        assert {v for v in differing if np.isnan(differing[v])} == set(self.weights) - set(future.weights)
+        settings = graph.settings
+        exact = oracle.ranks(future.weights, future.edges, settings.damping, settings.ignore_loops)
+        ranks = np.array([differing[v] if v in differing else present[v] for v in exact])
+        exact, weights = np.array(list(exact.values())), np.array(list(future.weights.values()))
+        assert np.all(np.abs(ranks - exact) <= promised(settings, exact, weights))
+
     def reopen(self, keep_partition):
         old = self.graph
         saved = (old.component, old.component_level, old.component_cyclic) if keep_partition else ()
         alive = old.component != NONE
         self.graph = type(old).resume(old.csr(), old.weights, alive, old.settings, old.ranks, *saved)
         assert np.array_equal(self.graph.ranks, old.ranks)
+        assert not self.graph.tightened
         if not keep_partition:
             self._publish_all()
         self.check()
@@ -138,11 +200,4 @@ class Model:
 
         exact = oracle.ranks(self.weights, self.edges, settings.damping, settings.ignore_loops)
         exact, ranks = np.array(list(exact.values())), np.array([alive[v][1] for v in exact])
-        error, bound = np.abs(ranks - exact), graph.error_bound
-        assert np.all(ranks >= 0)
-        assert np.all(error <= bound.relative * ranks + bound.absolute)
-        if all(self.weights.values()):
-            assert np.all(error <= settings.tolerance * exact)
-        else:
-            assert error.sum() <= settings.tolerance * exact.sum()
-        graph.verify()
+        assert_promise(graph, ranks, exact, np.array(list(self.weights.values())))

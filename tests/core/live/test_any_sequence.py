@@ -46,6 +46,10 @@ class Changes(RuleBasedStateMachine):
     def change(self, batch):
         self.model.apply(*batch)
 
+    @rule(batch=st.lists(edits, max_size=8))
+    def preview(self, batch):
+        self.model.preview(*batch)
+
     @rule(data=st.data())
     def remove_an_edge_that_exists(self, data):
         if self.model.edges:
@@ -60,17 +64,22 @@ TestChanges = Changes.TestCase
 TestChanges.settings = settings(max_examples=60, stateful_step_count=25)
 
 
-def churn(seed, policy, steps):
+def churn(seed, policy, steps, seeded=False):
     """Hold a sparse graph near the density where SCCs merge and split most. Returns the summed work."""
     draw, work = random.Random(seed), Counter()
     n, density = draw.choice([8, 16, 40]), draw.choice([1.0, 1.4, 2.0])
     weighted, local = draw.random() < 0.4, draw.random() < 0.5
-    model = Model(policy, tolerance=draw.choice([1e-2, 1e-6, 1e-10]), ignore_loops=draw.random() < 0.3)
+    chosen = {"tolerance": draw.choice([1e-2, 1e-6, 1e-10]), "ignore_loops": draw.random() < 0.3}
+    if seeded:
+        chosen |= {"default_weight": float(seed % 4 == 0), "damping": draw.choice([0.5, 0.85, 0.99])}
+    model = Model(policy, **chosen)
 
     def edit():
         u, kind = draw.randrange(n), draw.random()
         if kind < 0.02:
             return drop(u)
+        if seeded and kind < 0.25:
+            return weigh(u, 0.0 if draw.random() < 0.7 else 10 ** draw.uniform(-12, 3))
         if kind < 0.05:
             return weigh(u, 10 ** draw.uniform(-3, 3))
         if model.edges and draw.random() < len(model.edges) / (2 * density * n):
@@ -80,6 +89,10 @@ def churn(seed, policy, steps):
 
     model.apply(*(edit() for _ in range(int(density * n))))
     for _ in range(steps):
+        if draw.random() < 0.2:
+            model.preview(*(edit() for _ in range(draw.choice([1, 3, 12]))))
+        if draw.random() < 0.03:
+            model.reopen(keep_partition=True)
         work.update(model.apply(*(edit() for _ in range(draw.choice([1, 1, 1, 1, 2, 4, 6, 12]))))._asdict())
     return work
 
@@ -88,6 +101,12 @@ def churn(seed, policy, steps):
 def test_the_local_path_alone_keeps_the_promise(seed):
     work = churn(seed, POLICIES["local"], 150)
     assert work["partition_rebuilds"] == 0
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("seed", range(200, 204))
+def test_each_rank_keeps_its_bound_where_most_weights_are_0(seed, policy):
+    churn(seed, POLICIES[policy], 40, seeded=True)
 
 
 def test_every_fallback_runs_and_keeps_the_promise():

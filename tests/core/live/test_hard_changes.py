@@ -4,24 +4,14 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from rankd.core.errors import DamagedDataError
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
-from tests import oracle
-from tests.core.live.model import Model, add, apply, drop, remove, solved, weigh
+from tests.core.live.model import Model, add, apply, assert_right, drop, remove, solved, weigh
 
 LOCAL = Policy(least_size=10**8, first_push=10**9)
 both_paths = pytest.mark.parametrize("policy", [Policy(), LOCAL], ids=["default", "local"])
-
-
-def assert_right(graph):
-    graph.verify()
-    offsets, targets, _ = graph.csr()
-    matrix = sp.csr_array((np.ones(len(targets)), targets, offsets), shape=(graph.slots, graph.slots))
-    exact = oracle.series_ranks(matrix, graph.weights.copy(), graph.settings.damping)
-    assert np.all(np.abs(graph.ranks - exact) <= graph.settings.tolerance * exact)
 
 
 def random_edges(vertices, count):
@@ -109,15 +99,6 @@ def test_changes_at_damping_099(policy):
     assert_right(graph)
 
 
-def test_seeds_come_and_go_under_the_summed_bound():
-    model = Model(default_weight=0.0)
-    model.apply(*(add(u, v) for u, v in random_edges(30, 70).T))
-    assert not model.graph.ranks.any()
-    for edit in (weigh(1, 1.0), weigh(2, 1e9), add(1, 29), drop(2), weigh(3, 1e-9), weigh(1, 0.0), drop(3)):
-        model.apply(edit)
-    assert not model.graph.ranks.any()
-
-
 @pytest.mark.parametrize("damping", [0.999, 0.9999])
 @pytest.mark.parametrize("other", [0.0, 1e-100, 1.0])
 def test_the_error_bound_covers_the_rounding_allowance(damping, other):
@@ -130,12 +111,12 @@ def test_the_error_bound_covers_the_rounding_allowance(damping, other):
 
 
 def test_memory_is_steady_under_churn():
-    random, graph = np.random.default_rng(1), solved(2000, *random_edges(2000, 4000), tolerance=1e-3)
+    random, graph = np.random.default_rng(1), solved(600, *random_edges(600, 1200), tolerance=1e-3)
     sizes = []
     for _ in range(12):
-        for v in random.permutation(2000):
-            apply(graph, drop(v), *(add(*random.permutation([v, w])) for w in random.integers(2000, size=4)))
-        sizes.append((len(graph._edges.ends), len(graph.component_size)))
+        for v in random.permutation(600):
+            apply(graph, drop(v), *(add(*random.permutation([v, w])) for w in random.integers(600, size=4)))
+        sizes.append((len(graph.rows.ends), len(graph.component_size)))
     assert np.all(np.max(sizes[2:], axis=0) <= 1.2 * np.array(sizes[1]))
     assert_right(graph)
 

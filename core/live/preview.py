@@ -1,0 +1,78 @@
+"""The ranks that a batch would give, found by applying it in place and taking it back.
+
+The edges are undone from their log, and the vertices restored from the copies that `note_touch` saved. The
+partition is not touched: its levels only order the push, so those from before the batch will do.
+"""
+
+import numpy as np
+
+from rankd.core.base.arrays import Floats, Ids, Records
+from rankd.core.errors import CancelledError
+from rankd.core.live import edge_log, editing, ranks
+from rankd.core.live.edits import REMOVE_VERTEX
+from rankd.core.live.updater import Cancelled, Updater
+
+
+class Preview(Updater):
+    """An updater that shares the arrays of another. Arrays that it has to enlarge are its own."""
+
+    def __init__(self, original: Updater, cancelled: Cancelled) -> None:
+        vars(self).update(vars(original))
+        self._original, self._cancelled = original, cancelled
+        self._first_logged = int(self.state["logged"])
+
+    def run(self, edits: Records) -> tuple[Ids, Floats]:
+        """The vertices whose rank would differ or that would come or go, and their ranks, NaN if gone."""
+        self._check_cancelled()
+        state_before = self.ranks.state.copy()
+        try:
+            self._start_log(edits)
+            self.state["previewing"] = True
+            self._prepare_for(edits)
+            self._edit(edits, np.zeros((int(edits["call"].max(initial=0)) + 1, editing.COUNTS), np.int64), -1)
+            self.settle()
+            ids = self.ranks.changed[: self.state["changed"]].copy()
+            after = self._ranks_of(ids)
+        finally:
+            self._undo_edges()
+            ranks.restore(self.ranks)
+            self.ranks.state[:] = state_before
+        before = self._ranks_of(ids)
+        differ = (before != after) & ~(np.isnan(before) & np.isnan(after))
+        return ids[differ], after[differ]
+
+    def _start_log(self, edits: Records) -> None:
+        """Get a log with room for every edge that the edits can change."""
+        removed = edits["source"][edits["kind"] == REMOVE_VERTEX]
+        room = 2 * len(edits)  # An edge that an edit adds may go again with a vertex.
+        if len(removed):
+            removed = np.unique(removed[removed < self.slots])
+            room += int(self.edges.row["degree"][:, removed].sum()) + len(removed)
+        if self._first_logged + room > len(self.log):
+            self.log, self._first_logged = np.empty(room, edge_log.LOGGED_EDGE), 0
+            self.state["logged"] = 0
+
+    def _undo_edges(self) -> None:
+        if self.edges is self._original.edges:
+            edge_log.undo(self.edges, self.log[self._first_logged : self.state["logged"]])
+
+    def _make_room(self, stop: int, need: int) -> None:
+        shared = self.edges is self._original.edges
+        super()._make_room(stop, need)
+        if shared:
+            edge_log.undo(self._original.edges, self.log[self._first_logged : self.state["logged"]])
+
+    def _drop_sources(self) -> None:
+        """They stay, since the original needs them."""
+
+    def _before_fallback(self) -> None:
+        self._check_cancelled()
+        ranks.touch_all(self.ranks)
+
+    def _check_cancelled(self) -> None:
+        if self._cancelled():
+            raise CancelledError("the preview was cancelled")
+
+    def _ranks_of(self, ids: Ids) -> Floats:
+        vertex = self.ranks.vertex
+        return np.where(vertex["alive"][ids], vertex["rank"][ids], np.nan)

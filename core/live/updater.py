@@ -1,0 +1,210 @@
+"""Takes a batch through the kernels: finds them room, and chooses between local work and the fallbacks."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Offsets, Records
+from rankd.core.base.csr import without_loops
+from rankd.core.base.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings
+from rankd.core.errors import InvalidInputError
+from rankd.core.live import edges, editing, parts, push, ranks, region, settling, upkeep
+from rankd.core.live.edge_log import LOGGED_EDGE
+from rankd.core.live.edits import REMOVE_VERTEX, Applied, Work
+from rankd.core.live.policy import Policy
+from rankd.core.solve.components import Partition, find_partition
+from rankd.core.solve.solver import LEAST_LIMIT, prepare
+from rankd.core.solve.threads import run_together
+
+Cancelled = Callable[[], bool]
+
+
+class Updater:
+    """The arrays of a live graph, and all that writes to them."""
+
+    partition: parts.LivePartition
+
+    def __init__(
+        self, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int, policy: Policy
+    ) -> None:
+        """The partition, the ranks and the residuals are still to be filled in."""
+        self.settings, self.threads, self.policy = settings, threads, policy
+        n = graph.vertices
+        self.edges = edges.from_csr(graph, self._capacity_for(n))
+        self.ranks = ranks.allocate(self._capacity_for(n), settings)
+        self.state = self.ranks.state[0]
+        self.state["slots"], self.ranks.weight[:n], self.ranks.vertex["alive"][:n] = n, weights, alive
+        self.log = np.empty(0, LOGGED_EDGE)
+        self._outcome = np.zeros(6, np.int64)
+        self._rebuild_totals()
+
+    def apply(self, edits: Records, calls: int) -> Applied:
+        counts = np.zeros((calls, editing.COUNTS), np.int64)
+        rebuilt = self._edit(edits, counts, self._prepare_for(edits))
+        solves, rebuilds = self.settle(*self._rebuild_partition()) if rebuilt else self.settle()
+        visited, reranked, scanned, vertices, components, rows = self._outcome.tolist()
+        return Applied(
+            counts,
+            Work(visited, reranked, scanned, int(rebuilt), solves, rebuilds),
+            self._ids if rebuilt else self.ranks.changed[:vertices],
+            np.arange(self.parts, dtype=np.uint32) if rebuilt else self.partition.changed[:components],
+            self.ranks.open_vertices[:rows],
+        )
+
+    def _prepare_for(self, edits: Records) -> int:
+        """Give up whatever is cheaper to rebuild than to keep up. Returns the partition's work limit."""
+        policy, count = self.policy, len(edits)
+        size = max(self._size, policy.least_size)
+        if count * policy.upkeep_per_edit <= size * policy.upkeep_per_size:
+            return int(size * policy.upkeep_per_size)
+        if count * policy.flow_per_edit > size:
+            self.state["drift"] = ranks.UNKNOWN
+            if count * policy.sources_per_edit > size and not np.any(edits["kind"] == REMOVE_VERTEX):
+                self._drop_sources()
+        return -1
+
+    def _drop_sources(self) -> None:
+        self.edges = edges.outward(self.edges)
+
+    def _edit(self, edits: Records, counts: Offsets, work_limit: int) -> bool:
+        """Make the edits. Returns whether the partition gave up following them."""
+        done = 0
+        while True:
+            stop, done, need = editing.edit(
+                self.edges, self.partition, self.ranks, self.log, edits, done, counts, work_limit
+            )
+            if stop in (editing.DONE, editing.REBUILD_PARTITION):
+                return stop == editing.REBUILD_PARTITION
+            self._make_room(stop, need)
+
+    def _make_room(self, stop: int, need: int) -> None:
+        capacity = self._capacity_for(need) if stop == editing.ADD_VERTICES else len(self.edges.loop)
+        weighted = stop == editing.ADD_WEIGHTS or len(self.edges.weights) > 0
+        self.edges = edges.repacked(self.edges, capacity, weighted, need if stop == editing.ADD_ROOM else 0)
+        if stop == editing.ADD_VERTICES:
+            self.partition = parts.enlarged(self.partition, capacity)
+            self.ranks = ranks.enlarged(self.ranks, capacity)
+
+    def _rebuild_partition(self) -> tuple[Csr, Partition]:
+        graph = self._csr()
+        found, self.edges = run_together(
+            [partial(find_partition, graph), partial(self._both_ways, graph)], self.threads > 1
+        )
+        self.adopt(found)
+        self.state["scanned"] += len(graph.targets)
+        return graph, found
+
+    def settle(
+        self, graph: Csr | None = None, found: Partition | None = None, rescan: bool = False
+    ) -> tuple[int, int]:
+        """Bring the residuals within their limits. Returns how many solves and residual rebuilds it took.
+
+        Pass the present `graph` and its partition if they are at hand, and `rescan` if a vertex that is not
+        queued may be over its limit.
+        """
+        given_up = self.state["drift"] == ranks.UNKNOWN
+        solves, rebuilds, spent = 0, 0, 0
+        while True:
+            cost_limit = max(spent // 2, self.policy.first_push)
+            stop, cost = settling.settle(
+                self.edges, self.partition, self.ranks, cost_limit, rescan, self._outcome
+            )
+            if stop == settling.DONE:
+                return solves, rebuilds
+            self._before_fallback()
+            spent, rescan = spent + cost, False
+            if stop == settling.REBUILD_RESIDUALS:
+                self._rebuild_totals()
+                self.rebuild_residuals()
+                rebuilds += 1
+                if rebuilds == 1 and not given_up:
+                    rescan = True
+                    continue
+            # The solver takes over where even the pushes that follow a rebuild drift too far. It is also
+            # the faster way after a batch so large that the residuals were given up.
+            worth = self._size if stop == settling.REBUILD_RESIDUALS else self._worth_solving(spent)
+            if worth >= self._size:
+                weights = self.ranks.weight[: self.slots]
+                self._solve_warm(self._ids, self.counted(graph or self._csr()), weights, found)
+                self.rebuild_residuals()
+                rescan = stop == settling.KEEP_PUSHING  # The limits that it solved to may have drifted.
+                solves += 1
+            elif (below := region.find(self.edges, self.partition, self.ranks, worth)) is not None:
+                self._solve_warm(below, *region.cut_out(self.edges, self.partition, self.ranks, below), None)
+                ranks.rebuild_residuals(self.edges, self.ranks, below, np.empty(0))
+                solves += 1
+
+    def _before_fallback(self) -> None:
+        """Called whenever pushing pauses, before anything that may write to every vertex."""
+
+    def _worth_solving(self, spent: int) -> int:
+        """The size of a graph whose solve costs what this push does."""
+        per_size = self.policy.push_per_size * max(0.15 / (1 - self.settings.damping), 1) ** 0.5
+        return int((spent + push.remaining_cost(self.edges, self.ranks)) / per_size)
+
+    def _solve_warm(self, ids: Ids, graph: Csr, weights: Floats, found: Partition | None) -> None:
+        """Solve from the present ranks of `ids`, the vertices of `graph`. A component that passes is left be.
+
+        In a seeded graph the limits depend on the ranks. So the solver gets half of those of its start, and
+        runs again if some rank falls so far that even that half was too much.
+        """
+        vertex, state = self.ranks.vertex, self.state
+        prepared, solved = prepare(graph, found, self.threads), vertex["rank"][ids]
+        per_rank, floor = state["per_rank"] - ROUNDING_ALLOWANCE / 2, state["floor"]
+        fixed = np.maximum(state["per_slack"] * vertex["slack"][ids], LEAST_LIMIT)
+        while True:
+            scaled = (per_rank * solved + floor) / 2 if state["seeded"] else 0.0
+            solution = prepared.solve(weights, self.settings.damping, fixed + scaled, solved)
+            solved = solution.ranks
+            state["scanned"] += solution.edges_scanned
+            if not state["seeded"] or np.all(scaled <= per_rank * solved + floor):
+                break
+            self._before_fallback()
+        region.take_ranks(self.ranks, ids, solved)
+
+    def _rebuild_totals(self) -> None:
+        ranks.rebuild_totals(self.edges, self.ranks)
+        ranks.set_limits(self.edges, self.ranks, self.settings)
+        if self.state["total_weight"] == 0:  # The promise then leaves no room for any rank but 0.
+            region.take_ranks(self.ranks, self._ids, np.zeros(self.slots))
+
+    def rebuild_residuals(self) -> None:
+        ranks.rebuild_residuals(self.edges, self.ranks, self._ids, np.empty(2 * self.slots))
+        self.state["drift"] = self.state["new_drift"] = self.state["unsent"] = 0
+
+    def adopt(self, found: Partition) -> None:
+        component = np.where(self.ranks.vertex["alive"][: self.slots], found.component, np.uint32(NONE))
+        self.partition = upkeep.adopt(self.edges, component, found.level, found.cyclic, found.order)
+
+    def counted(self, graph: Csr) -> Csr:
+        """The edges that count for rank."""
+        return without_loops(graph) if self.settings.ignore_loops else graph
+
+    def _csr(self) -> Csr:
+        return edges.to_csr(self.edges, 0, self.slots)
+
+    def _both_ways(self, graph: Csr) -> edges.Edges:
+        whole = len(self.edges.row) > edges.IN
+        return self.edges if whole else edges.from_csr(graph, len(self.edges.loop))
+
+    def _capacity_for(self, slots: int) -> int:
+        if slots > MAX_VERTICES:
+            raise InvalidInputError(f"a graph has at most {MAX_VERTICES:,} vertices")
+        return slots + max(int(slots * self.policy.spare_share), self.policy.least_spare)
+
+    @property
+    def slots(self) -> int:
+        return int(self.state["slots"])
+
+    @property
+    def parts(self) -> int:
+        return int(self.partition.counters[0]["parts"])
+
+    @property
+    def _ids(self) -> Ids:
+        return np.arange(self.slots, dtype=np.uint32)
+
+    @property
+    def _size(self) -> int:
+        return int(self.state["slots"] + self.state["edges"])

@@ -1,0 +1,38 @@
+"""Runs every kernel of the live graph on toy graphs, so that no later call waits for the compiler."""
+
+import numpy as np
+
+from rankd.core.base.arrays import Csr
+from rankd.core.base.rules import Settings
+from rankd.core.live.edits import ADD_EDGE, EDIT, SET_WEIGHT
+from rankd.core.live.graph import LiveGraph
+from rankd.core.live.policy import Policy
+
+_RING = 300
+
+
+def warm_up() -> None:
+    """Takes milliseconds once the kernels are cached. Runs the solver's too, as far as updates use them."""
+    warm_up_edits()
+    graph = LiveGraph.solve(_ring(), np.ones(_RING), np.ones(_RING, bool), Settings(), 1)
+    ids = np.arange(2, dtype=np.uint32)
+    graph.verify()
+    graph.has_edges(ids, ids)
+    graph.personalize(ids, np.ones(2), 1e-10).run_local()
+    graph.policy = Policy(first_push=1, push_per_size=1.0)  # So that a small cycle goes to the solver.
+    cycle = np.array([(ADD_EDGE, 0, _RING, _RING + 1, 2.0), (ADD_EDGE, 0, _RING + 1, _RING, 1.0)], EDIT)
+    graph.preview(cycle)
+    graph.apply(cycle)
+    graph.apply(np.array([(SET_WEIGHT, 0, 0, 0, 0.0)], EDIT))
+
+
+def warm_up_edits() -> None:
+    """The part that takes longest to compile. It needs no solve, so a second process can compile it."""
+    exact = np.full(_RING, 1 / (1 - Settings().damping))
+    LiveGraph.resume(_ring(), np.ones(_RING), np.ones(_RING, bool), Settings(), exact).apply(
+        np.zeros(0, EDIT)
+    )
+
+
+def _ring() -> Csr:
+    return Csr(np.arange(_RING + 1), np.roll(np.arange(_RING, dtype=np.uint32), -1), np.empty(0))
