@@ -1,17 +1,23 @@
 """Plain Python threads for kernels that release the GIL. They start once, and every solve shares them."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
 
-from rankd.core.errors import InvalidInputError
+import numpy as np
+
+from rankd.core.base.arrays import Offsets
+from rankd.core.errors import CancelledError, InvalidInputError
 from rankd.core.solve.cgroups import cpu_quota
 
 # Memory bandwidth runs out long before this. The pool starts a thread only when none is idle.
 _MAX_THREADS = 256
+
+_POLL_SECONDS = 0.01  # Between two questions to `cancelled`.
 
 _pool: ThreadPoolExecutor
 
@@ -44,6 +50,40 @@ def run_together(jobs: Sequence[Callable[[], Any]], parallel: bool = True) -> li
         futures[i].result() if i in futures and not futures[i].cancel() else job()
         for i, job in enumerate(jobs)
     ]
+
+
+@contextmanager
+def stop_flag(cancelled: Callable[[], bool] | None) -> Iterator[Offsets]:
+    """An int64 for kernels to watch, which is set once `cancelled()` is true. Leaving then raises.
+
+    Kernels cannot call Python, so another thread asks `cancelled` every 10 ms: it must be thread-safe.
+    Raises CancelledError, or what `cancelled` raised, in place of any error of the interrupted work.
+    """
+    flag = np.zeros(1, np.int64)
+    if cancelled is None:
+        yield flag
+        return
+    finished = threading.Event()
+
+    def watch() -> None:
+        try:
+            while not finished.wait(_POLL_SECONDS) and not cancelled():
+                pass
+        finally:
+            flag[0] = not finished.is_set()
+
+    if cancelled():
+        raise CancelledError("the solve was cancelled")
+    watcher = None
+    with suppress(RuntimeError):  # As in `run_together`. The work then runs to its end.
+        watcher = _pool.submit(watch)
+    try:
+        yield flag
+    finally:
+        finished.set()
+        if watcher and flag[0]:
+            watcher.result()
+            raise CancelledError("the solve was cancelled") from None
 
 
 def _new_pool() -> None:

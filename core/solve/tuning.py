@@ -25,3 +25,13 @@ class Tuning(NamedTuple):
     long_history_damping: float = 0.95
     # Sweeps that may pass without halving the error. Plain sweeps need fewer up to damping 0.9999.
     patience: int = 16_000
+    # In sliced rows, a row of this many entries fills whole vectors by itself with little padding.
+    long_row: int = 128
+    # Each thread that builds sliced rows needs this many rows, and each that sweeps them this many entries.
+    sliced_rows_per_thread: int = 4000
+    sliced_entries_per_thread: int = 80_000
+    # With fewer bands, too many entries would read values from before the sweep.
+    sliced_bands_per_thread: int = 8
+
+    def history_at(self, damping: float) -> int:
+        return self.long_history if damping >= self.long_history_damping else self.history

@@ -20,6 +20,9 @@ EAGER = Tuning(
     edges_per_thread=4,
     parallel_work=1,
     sorting_work=0,
+    long_row=6,
+    sliced_rows_per_thread=4,
+    sliced_entries_per_thread=4,
 )
 PATHS = {
     "default": (Tuning(), 1),
