@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rankd.core.errors import InvalidInputError
@@ -50,6 +51,19 @@ def parse_address(text: str) -> Address:
     if not match or int(match[3]) > 65535:
         raise InvalidInputError(f"address: expected HOST:PORT or unix:PATH, not {text!r}")
     return TcpAddress(match[1] or match[2], int(match[3]))
+
+
+def split_addresses(addresses: str | Sequence[str]) -> list[str]:
+    """A list of addresses, or text with commas between them. A comma may also be part of a socket's path."""
+    if isinstance(addresses, list | tuple):
+        if not addresses:
+            raise InvalidInputError("address: the list is empty")
+        return list(addresses)
+    if not isinstance(addresses, str):
+        raise InvalidInputError(f"address: expected HOST:PORT or unix:PATH as text, not {addresses!r}")
+    parts = [part.strip() for part in addresses.split(",")]
+    are_addresses = all(part.startswith("unix:") or _HOST_AND_PORT.fullmatch(part) for part in parts)
+    return parts if len(parts) > 1 and are_addresses else [addresses]
 
 
 def grpc_target(address: Address) -> str:

@@ -41,9 +41,10 @@ def _daemon_option(flag: str, metavar: str | None, text: str) -> Any:
 class Connection:
     """How to reach a daemon. Each field is an option of every `client_command`."""
 
-    address: Annotated[str, _daemon_option("--address", "ADDRESS", "HOST:PORT or unix:PATH.")] = (
-        DEFAULT_ADDRESS
-    )
+    address: Annotated[
+        str, _daemon_option("--address", "ADDRESS", "HOST:PORT or unix:PATH. Commas separate replicas.")
+    ] = DEFAULT_ADDRESS
+    graph: Annotated[str, _daemon_option("--graph", "NAME", "The graph to use.")] = "default"
     timeout: Annotated[float | None, _daemon_option("--timeout", "SECONDS", "Deadline of each call.")] = None
     token_file: Annotated[
         Path | None, _daemon_option("--token-file", "FILE", "Holds the token. Or set RANKD_TOKEN.")
@@ -61,6 +62,7 @@ def connect(connection: Connection) -> "Client":
 
     return Client(
         connection.address,
+        graph=connection.graph,
         timeout=connection.timeout,
         token=read_token_file(connection.token_file)[0] if connection.token_file else None,
         tls=connection.tls,

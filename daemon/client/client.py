@@ -1,21 +1,22 @@
 """`Client`: one method for each thing that the daemon does."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from rankd.daemon.api.addresses import DEFAULT_ADDRESS
+from rankd.daemon.api.addresses import DEFAULT_ADDRESS, split_addresses
 from rankd.daemon.api.limits import CHUNK_BYTES
 from rankd.daemon.api.results import (
     WriteResult,
 )
 from rankd.daemon.api.tokens import check_token
 from rankd.daemon.client import replies, requests
+from rankd.daemon.client.channel import Channel, tls_credentials
 from rankd.daemon.client.graphs import Graphs
 from rankd.daemon.client.reads import Reads
 from rankd.daemon.client.requests import Edge, Name, VertexWeights
-from rankd.daemon.client.transport import Transport, tls_credentials
+from rankd.daemon.client.transport import DEFAULT_GRAPH, Transport
 from rankd.protos import rankd_pb2 as pb
 from rankd.storage.disk.atomic import atomic_file
 
@@ -35,8 +36,9 @@ class Client(Reads, Graphs):
 
     def __init__(
         self,
-        address: str | None = None,
+        address: str | Sequence[str] | None = None,
         *,
+        graph: str | None = None,
         timeout: float | None = None,
         token: str | None = None,
         tls: bool = False,
@@ -46,21 +48,31 @@ class Client(Reads, Graphs):
     ) -> None:
         """Connects on the first call.
 
-        `address` is HOST:PORT or unix:PATH; by default RANKD_ADDRESS, else 127.0.0.1:50051. `timeout` is the
+        `address` is HOST:PORT or unix:PATH; by default RANKD_ADDRESS, else 127.0.0.1:50051. Several, in a
+        list or with commas between them, are replicas: reads are spread over them, and move on from one that
+        is lost. `graph` is the graph of every call; by default RANKD_GRAPH, else `default`. `timeout` is the
         deadline of each call that gives none, a watch aside. `token` is by default RANKD_TOKEN. `tls` trusts
         the public authorities and `tls_ca` one of your own; `tls_cert` and `tls_key` are for mutual TLS.
         """
         if address is None:
             address = os.environ.get("RANKD_ADDRESS") or DEFAULT_ADDRESS
+        if graph is None:
+            graph = os.environ.get("RANKD_GRAPH") or DEFAULT_GRAPH
         if token is None:
             token = os.environ.get("RANKD_TOKEN")
         files = [None if path is None else Path(path) for path in (tls_ca, tls_cert, tls_key)]
         credentials = tls_credentials(*files) if tls or any(files) else None
-        self._transport = Transport(address, timeout, token and check_token(token, "token"), credentials)
+        token = token and check_token(token, "token")
+        channels = [Channel(each, token, credentials) for each in split_addresses(address)]
+        self._transport = Transport(channels, requests.graph_name(graph), timeout)
 
     @property
     def address(self) -> str:
         return self._transport.address
+
+    @property
+    def graph(self) -> str:
+        return self._transport.graph
 
     def close(self) -> None:
         """Cancel the calls under way and drop the connection."""

@@ -37,6 +37,13 @@ def names(values: Iterable[Name] | Name, field: str) -> list[str]:
     return [name(value, f"{field}[{i}]") for i, value in enumerate(values)]
 
 
+def graph_name(value: Any) -> str:
+    """An empty name is refused: on the wire it would mean `default`."""
+    if not isinstance(value, str) or not value:
+        raise InvalidInputError(f"graph: expected a graph's name, not {value!r}")
+    return name(value, "graph")
+
+
 def number(value: Any, field: str) -> float:
     try:
         if not isinstance(value, str | bytes):

@@ -1,175 +1,187 @@
-"""The channel to one daemon: credentials, deadlines, reconnecting, and statuses turned into typed errors."""
+"""Sends each call to the right daemon and graph, with its deadline.
 
-import re
+With several addresses, reads take turns among the daemons that are serving and move on from one that is lost.
+Writes go to the first address alone: sent on to another daemon, a write would split the data between them.
+"""
+
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from itertools import chain
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, count
 from typing import Any, Generic, Self, TypeVar
 
 import grpc
+from google.protobuf.descriptor_pb2 import MethodOptions
 
 from rankd.core import errors
-from rankd.daemon.api.addresses import UnixAddress, grpc_target, parse_address
-from rankd.daemon.api.statuses import REASON_TRAILER, REFUSALS
-from rankd.daemon.api.text import one_line
+from rankd.daemon.client.channel import RECONNECT_WAIT_SECONDS, SERVICE, Channel
 from rankd.daemon.client.requests import number
 from rankd.protos import rankd_pb2 as pb
-from rankd.protos.rankd_pb2_grpc import RankServiceStub
 
 Item = TypeVar("Item")
 
-_RECONNECT_MS = 250  # gRPC's own pauses grow to two minutes, during which every call would fail.
-_RECONNECT_WAIT_SECONDS = 1.0  # Covers one such pause and a handshake.
+DEFAULT_GRAPH = "default"
+
 _POLL_SECONDS = 0.05
 _LONGEST_TIMEOUT = 1e8  # Three years. gRPC takes a deadline that overflows for one in the past.
-_CLOSED = "the client has been closed"
 
-_OPTIONS = (
-    ("grpc.max_receive_message_length", -1),
-    ("grpc.initial_reconnect_backoff_ms", _RECONNECT_MS),
-    ("grpc.max_reconnect_backoff_ms", _RECONNECT_MS),
-    ("grpc.min_reconnect_backoff_ms", 10_000),  # Despite its name, how long one attempt may take.
-    ("grpc.use_local_subchannel_pool", 1),  # A new client does not inherit another's pause.
-    ("grpc.keepalive_time_ms", 60_000),  # A watch notices a daemon that vanished.
-    ("grpc.http2.max_pings_without_data", 0),
+# What the first release knows. It would ignore any other field of a request.
+_FIRST_NEW_FIELD = 16
+_FIRST_RPCS = frozenset(
+    {"AddEdges", "RemoveEdges", "Apply", "Import", "Recompute", "QueryRank", "QueryRanks", "TopRanks"}
+    | {"ExportRanks", "Status", "Explain", "PersonalizedRank", "Watch", "Snapshot", "Restore"}
 )
-_BY_REASON = {refusal.reason: kind for kind, refusal in REFUSALS.items()}
-# For a status that gRPC or a proxy made. Of two errors with one code, the first is meant.
-_BY_CODE = {refusal.code: kind for kind, refusal in reversed(REFUSALS.items())}
-_TOO_LARGE = re.compile(r"larger than max \((\d+) vs\. (\d+)\)")
-_CAUSES = (
-    ("refused|No such file", "nothing is listening there"),
-    ("Permission denied", "permission denied"),
-    ("resolv|DNS", "the host name does not resolve"),
-    ("CERTIFICATE_VERIFY|[Hh]ostname|Peer name", "its TLS certificate is not trusted for this address"),
-    ("SSL|TLS|[Hh]andshake", "the TLS handshake failed"),
-    ("closed|reset|Broken pipe|End of", "it hung up, as it does when TLS or a client certificate is missing"),
+_ON_A_GRAPH = frozenset(m.name for m in SERVICE.methods if "graph" in m.input_type.fields_by_name)
+_READS = frozenset(
+    m.name for m in SERVICE.methods if m.GetOptions().idempotency_level == MethodOptions.NO_SIDE_EFFECTS
 )
 
 
 class Transport:
-    def __init__(
-        self,
-        address: str,
-        timeout: float | None,
-        token: str | None,
-        credentials: grpc.ChannelCredentials | None,
-    ) -> None:
-        parsed = parse_address(address)
-        options: list[tuple[str, int | str]] = [
-            *_OPTIONS,
-            ("grpc.enable_http_proxy", int(not parsed.is_local)),
-        ]
-        if isinstance(parsed, UnixAddress):  # gRPC would look for the socket's path in a certificate.
-            options.append(("grpc.default_authority", "localhost"))
-        if credentials is None:
-            self._channel = grpc.insecure_channel(grpc_target(parsed), options)
-        else:
-            self._channel = grpc.secure_channel(grpc_target(parsed), credentials, options)
-        self.address = address
-        self.stub = RankServiceStub(self._channel)
-        self._timeout = None if timeout is None else _seconds(timeout)
-        self._metadata = (("authorization", f"Bearer {token}"),) if token else None
-        self._disconnected = self._closed = False
+    def __init__(self, channels: Sequence[Channel], graph: str, timeout: float | None) -> None:
+        self.address = ",".join(channel.address for channel in channels)
+        self.graph = graph
+        self.timeout = None if timeout is None else seconds(timeout)
+        self._channels = channels
+        self._turns = count()
 
     def close(self) -> None:
-        self._closed = True
-        self._channel.close()
+        for channel in self._channels:
+            channel.close()
 
     def call(self, rpc: str, request: Any, timeout: float | None) -> Any:
-        try:
-            return getattr(self.stub, rpc)(request, timeout=self._prepare(timeout), metadata=self._metadata)
-        except grpc.RpcError as error:
-            raise self.translate(error) from None
+        features = self._prepare(rpc, request)
 
-    def upload(self, rpc: str, pieces: Iterable[Any], timeout: float | None) -> Any:
-        """If `pieces` raises, the stream ends without its commit, and that error is raised here."""
+        def attempt(channel: Channel, timeout: float | None) -> Any:
+            method = channel.method(rpc, bool(features))
+            try:
+                return method(request, timeout=channel.reconnect(timeout), metadata=channel.metadata)
+            except grpc.RpcError as error:
+                raise channel.translate(error, features) from None
+
+        if rpc == "ListEdges" and len(self._channels) > 1:
+            return self._page(request, attempt, timeout)
+        return self._route(rpc, request, attempt, timeout)
+
+    def upload(
+        self, rpc: str, messages: Iterable[Any], timeout: float | None, later_fields: Sequence[str] = ()
+    ) -> Any:
+        """Send a stream of messages. `later_fields` are new fields that only those after the first set.
+
+        If `messages` raises, the stream ends without its commit, and that error is raised here.
+        """
+        rest = iter(messages)
+        first = next(rest)
+        features = [*self._prepare(rpc, first), *(f"`{field}`" for field in later_fields)]
         failures: list[Exception] = []
 
         def guarded() -> Iterator[Any]:
             try:
-                yield from pieces
+                yield first
+                yield from rest
             except Exception as error:
                 failures.append(error)
 
-        call = getattr(self.stub, rpc).future(
-            guarded(), timeout=self._prepare(timeout), metadata=self._metadata
+        channel = self._channels[0]
+        method = channel.method(rpc, bool(features))
+        call = method.future(
+            guarded(), timeout=channel.reconnect(self._seconds(timeout)), metadata=channel.metadata
         )
         try:
             return call.result()
         except grpc.RpcError as error:
-            raise (failures[0] if failures else self.translate(error)) from None
+            raise (failures[0] if failures else channel.translate(error, features)) from None
         finally:
             call.cancel()  # Ctrl-C must not leave the upload going on in gRPC's thread.
 
     def download(
         self, rpc: str, request: Any, timeout: float | None, items: Callable[[Any], Iterable[Item]]
     ) -> "Stream[Item]":
-        return Stream(
-            self,
-            getattr(self.stub, rpc)(request, timeout=self._prepare(timeout), metadata=self._metadata),
-            items,
-        )
+        features = self._prepare(rpc, request)
+
+        def attempt(channel: Channel, timeout: float | None) -> Stream[Item]:
+            method = channel.method(rpc, bool(features))
+            call = method(request, timeout=channel.reconnect(timeout), metadata=channel.metadata)
+            return Stream(call.cancel, _replies(channel, call, features), items)
+
+        return self._route(rpc, request, attempt, timeout)
+
+    def exchange(self, rpc: str, first: Any, rest: Iterable[Any]) -> tuple[Iterator[Any], Callable[[], Any]]:
+        """Open a stream each way, without a deadline. Returns the replies, and a function that cancels."""
+        features, channel = self._prepare(rpc, first), self._channels[0]
+        method = channel.method(rpc, bool(features))
+        call = method(chain([first], rest), timeout=channel.reconnect(None), metadata=channel.metadata)
+        return _replies(channel, call, features), call.cancel
 
     def wait_until_ready(self, timeout: float) -> None:
-        deadline = time.monotonic() + _seconds(timeout)
+        deadline = time.monotonic() + seconds(timeout)
         while True:
             try:
-                left = max(deadline - time.monotonic(), _RECONNECT_WAIT_SECONDS)
+                left = max(deadline - time.monotonic(), RECONNECT_WAIT_SECONDS)
                 self.call("Status", pb.StatusRequest(), left)
+                return
+            except errors.GraphNotFoundError:  # The daemon serves, and the caller may be about to create it.
                 return
             except errors.UnavailableError:
                 if time.monotonic() >= deadline:
                     raise
                 time.sleep(_POLL_SECONDS)
 
-    def translate(self, error: Any) -> errors.RankdError:
-        code, details = error.code(), one_line(error.details() or "")
-        reason = dict(error.trailing_metadata() or ()).get(REASON_TRAILER)
-        if reason == "unavailable":
-            return errors.UnavailableError(f"{self.address}: {details}")
-        if reason is not None:
-            return _BY_REASON.get(reason, errors.RankdError)(details)
-        if self._closed:
-            return errors.CancelledError(_CLOSED)
-        # A server that is stopping gives either.
-        if code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.CANCELLED):
-            self._disconnected = True
-            return errors.UnavailableError(self._unreachable(details))
-        if code == grpc.StatusCode.DEADLINE_EXCEEDED:
-            return errors.DeadlineExceededError(
-                f"the daemon at {self.address} did not answer before the deadline"
-            )
-        if sizes := _TOO_LARGE.search(details):
-            return errors.LimitExceededError(
-                f"max_message_bytes: the call has {sizes[1]} bytes, over the limit of {sizes[2]}; "
-                "send smaller calls, or use an import, which is atomic at any size"
-            )
-        return _BY_CODE.get(code, errors.RankdError)(f"{self.address} answered {code.name}: {details}")
+    def _seconds(self, timeout: float | None) -> float | None:
+        return self.timeout if timeout is None else seconds(timeout)
 
-    def _unreachable(self, details: str) -> str:
-        if not re.search("failed to connect|resolv|DNS", details):
-            return f"lost the connection to the daemon at {self.address}: {details}"
-        cause = next((cause for pattern, cause in _CAUSES if re.search(pattern, details)), details)
-        return f"cannot reach a daemon at {self.address}: {cause}"
+    def _prepare(self, rpc: str, request: Any) -> list[str]:
+        """Name the graph in the request. Returns what the call uses that the first release lacks."""
+        if self.graph != DEFAULT_GRAPH and rpc in _ON_A_GRAPH:
+            request.graph = self.graph
+        if rpc not in _FIRST_RPCS:
+            return [f"the call {rpc}"]
+        return [f"`{field.name}`" for field, _ in request.ListFields() if field.number >= _FIRST_NEW_FIELD]
 
-    def _prepare(self, timeout: float | None) -> float | None:
-        """The seconds that a call has. After a failure, first gives the channel a moment to connect anew."""
-        if self._closed:
-            raise errors.CancelledError(_CLOSED)
-        timeout = self._timeout if timeout is None else _seconds(timeout)
-        if not self._disconnected:
-            return timeout
-        start, wait = time.monotonic(), _RECONNECT_WAIT_SECONDS
-        if timeout is not None:
-            wait = min(wait, timeout / 2)
-        check: Any = self._channel.unary_unary("/grpc.health.v1.Health/Check")
-        with suppress(grpc.RpcError):  # The call itself will say what is wrong.
-            check(b"", timeout=wait, wait_for_ready=True)
-        self._disconnected = False
-        return timeout and timeout - (time.monotonic() - start)
+    def _route(
+        self, rpc: str, request: Any, attempt: Callable[[Channel, float | None], Item], timeout: float | None
+    ) -> Item:
+        timeout = self._seconds(timeout)
+        # Each daemon numbers its own revisions, and those that a client learns by writing are the first's.
+        if len(self._channels) == 1 or rpc not in _READS or getattr(request, "min_revision", 0):
+            return attempt(self._channels[0], timeout)
+        start, failures = time.monotonic(), []
+        for channel in self._in_turn(timeout):
+            try:
+                return attempt(channel, timeout and max(timeout - (time.monotonic() - start), 0))
+            except errors.UnavailableError as error:
+                failures.append(str(error))
+        raise errors.UnavailableError("; ".join(failures))
+
+    def _in_turn(self, timeout: float | None) -> list[Channel]:
+        """All channels in the order that the next read tries them. Those that are not serving come last."""
+        turn = next(self._turns)
+        resting = [channel for channel in self._channels if not channel.serving]
+        for channel in resting:
+            channel.probe()
+        if len(resting) == len(self._channels):  # As at the first read. A check costs less than a bad guess.
+            wait = min(RECONNECT_WAIT_SECONDS, (timeout or RECONNECT_WAIT_SECONDS) / 2 / len(resting))
+            for channel in resting:
+                if not channel.serving:
+                    channel.probe(wait)
+        serving = [channel for channel in self._channels if channel.serving]
+        first = turn % len(serving) if serving else 0
+        return serving[first:] + serving[:first] + [c for c in self._channels if c not in serving]
+
+    def _page(
+        self, request: Any, attempt: Callable[[Channel, float | None], Any], timeout: float | None
+    ) -> Any:
+        """A page token means something only to the daemon that gave it, so it carries that one's index."""
+
+        def tagged(channel: Channel, timeout: float | None) -> Any:
+            reply = attempt(channel, timeout)
+            if reply.next_page_token:
+                reply.next_page_token = f"{self._channels.index(channel)}:{reply.next_page_token}"
+            return reply
+
+        if not request.page_token:
+            return self._route("ListEdges", request, tagged, timeout)
+        index, _, request.page_token = request.page_token.partition(":")
+        return tagged(self._channels[int(index)], self._seconds(timeout))
 
 
 class Calls:
@@ -181,12 +193,17 @@ class Calls:
 class Stream(Generic[Item]):
     """An iterator over what the daemon sends. `close` ends it from any thread, as does leaving `with`."""
 
-    def __init__(self, transport: Transport, call: Any, items: Callable[[Any], Iterable[Item]]) -> None:
-        self._call = call
+    def __init__(
+        self, cancel: Callable[[], Any], replies: Iterator[Any], items: Callable[[Any], Iterable[Item]]
+    ) -> None:
+        self._cancel = cancel
         self._closed = False
-        # Waiting for the first reply fixes the revision, and raises a refusal, before the caller goes on.
-        replies = _replies(transport, call)
-        first = next(replies)
+        try:
+            # Waiting for the first reply fixes the revision, and raises a refusal, before the caller goes on.
+            first = next(replies)
+        except BaseException:
+            cancel()
+            raise
         self.revision: int = first.revision  # Of the first reply.
         self._items = chain.from_iterable(map(items, chain([first], replies)))
 
@@ -204,7 +221,7 @@ class Stream(Generic[Item]):
 
     def close(self) -> None:
         self._closed = True
-        self._call.cancel()
+        self._cancel()
 
     def __enter__(self) -> Self:
         return self
@@ -213,21 +230,15 @@ class Stream(Generic[Item]):
         self.close()
 
 
-def tls_credentials(authority: Path | None, cert: Path | None, key: Path | None) -> grpc.ChannelCredentials:
-    from rankd.daemon.api.certificates import read_authority, read_identity
+def seconds(timeout: float, field: str = "timeout") -> float:
+    value = number(timeout, field)
+    if not value >= 0:
+        raise errors.InvalidInputError(f"{field}: expected seconds from 0 up, not {timeout}")
+    return min(value, _LONGEST_TIMEOUT)
 
-    return grpc.ssl_channel_credentials(read_authority(authority), *read_identity(cert, key) or ())
 
-
-def _replies(transport: Transport, call: Any) -> Iterator[Any]:
+def _replies(channel: Channel, call: Any, features: Sequence[str]) -> Iterator[Any]:
     try:
         yield from call
     except grpc.RpcError as error:
-        raise transport.translate(error) from None
-
-
-def _seconds(timeout: float) -> float:
-    seconds = number(timeout, "timeout")
-    if not seconds >= 0:
-        raise errors.InvalidInputError(f"timeout: expected seconds from 0 up, not {timeout}")
-    return min(seconds, _LONGEST_TIMEOUT)
+        raise channel.translate(error, features) from None
