@@ -42,6 +42,7 @@ from rankd.daemon.api.results import (
     WriteResult,
 )
 from rankd.daemon.client.client import Client
+from rankd.daemon.client.feed import Feed, FeedProgress
 from rankd.daemon.client.transport import Stream
 
 __all__ = [
@@ -53,6 +54,8 @@ __all__ = [
     "DeadlineExceededError",
     "EdgeRecord",
     "Explanation",
+    "Feed",
+    "FeedProgress",
     "GraphExistsError",
     "GraphInfo",
     "GraphNotFoundError",

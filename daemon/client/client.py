@@ -1,22 +1,21 @@
 """`Client`: one method for each thing that the daemon does."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from rankd.core.errors import InvalidInputError
 from rankd.daemon.api.addresses import DEFAULT_ADDRESS, split_addresses
 from rankd.daemon.api.limits import CHUNK_BYTES
-from rankd.daemon.api.results import (
-    WriteResult,
-)
+from rankd.daemon.api.results import WriteResult
 from rankd.daemon.api.tokens import check_token
 from rankd.daemon.client import replies, requests
 from rankd.daemon.client.channel import Channel, tls_credentials
 from rankd.daemon.client.graphs import Graphs
 from rankd.daemon.client.reads import Reads
-from rankd.daemon.client.requests import Edge, Name, VertexWeights
 from rankd.daemon.client.transport import DEFAULT_GRAPH, Transport
+from rankd.daemon.client.writes import Writes
 from rankd.protos import rankd_pb2 as pb
 from rankd.storage.disk.atomic import atomic_file
 
@@ -27,7 +26,7 @@ FilePath = str | os.PathLike[str]
 Progress = Callable[[int, int | None], None]  # Bytes moved so far, and their total if it is known.
 
 
-class Client(Reads, Graphs):
+class Client(Writes, Reads, Graphs):
     """A connection to a daemon. It is safe to share between threads, and outlives a restart of the daemon.
 
     A name is text, or an integer that stands for its decimal text. Each write is atomic, and durable once it
@@ -88,47 +87,6 @@ class Client(Reads, Graphs):
         """Return once the daemon serves, or raise the last `UnavailableError`."""
         self._transport.wait_until_ready(timeout)
 
-    def add_edges(self, edges: Iterable[Edge], *, timeout: float | None = None) -> WriteResult:
-        """Add `(source, target)` or `(source, target, weight)` edges. For millions of them, use `load`."""
-        request = pb.AddEdgesRequest(edges=requests.edges(edges, "edges"))
-        return replies.write_result(self._transport.call("AddEdges", request, timeout))
-
-    def remove_edges(self, edges: Iterable[Edge], *, timeout: float | None = None) -> WriteResult:
-        """Remove edges and keep their vertices. A missing edge is counted, and is no error."""
-        request = pb.RemoveEdgesRequest(edges=requests.edges(edges, "edges"))
-        return replies.write_result(self._transport.call("RemoveEdges", request, timeout))
-
-    def set_vertex_weights(self, weights: VertexWeights, *, timeout: float | None = None) -> WriteResult:
-        """Set `{vertex: weight}`, adding the vertices that are new."""
-        return self.apply(vertex_weights=weights, timeout=timeout)
-
-    def remove_vertices(self, vertices: Iterable[Name], *, timeout: float | None = None) -> WriteResult:
-        """Remove vertices with all their edges."""
-        return self.apply(remove_vertices=vertices, timeout=timeout)
-
-    def apply(
-        self,
-        *,
-        remove_edges: Iterable[Edge] = (),
-        remove_vertices: Iterable[Name] = (),
-        add_edges: Iterable[Edge] = (),
-        vertex_weights: VertexWeights = (),
-        if_revision: int | None = None,
-        timeout: float | None = None,
-    ) -> WriteResult:
-        """Make all these changes as one, in this order, and only if the graph is at `if_revision`."""
-        weights = requests.weighted_names(vertex_weights, "vertex_weights")
-        request = pb.ApplyRequest(
-            remove_edges=requests.edges(remove_edges, "remove_edges"),
-            remove_vertices=requests.names(remove_vertices, "remove_vertices"),
-            add_edges=requests.edges(add_edges, "add_edges"),
-            vertex_weights=[pb.VertexWeight(vertex=vertex, weight=weight) for vertex, weight in weights],
-            if_revision=None
-            if if_revision is None
-            else requests.whole_number(if_revision, "if_revision", 64),
-        )
-        return replies.write_result(self._transport.call("Apply", request, timeout))
-
     def load(
         self,
         edges: Any,
@@ -152,18 +110,25 @@ class Client(Reads, Graphs):
         timeout: float | None = None,
     ) -> WriteResult:
         """Internal: `load`, for edges that are already columns."""
-        from rankd.daemon.api.columns import pack_edges, packed_size
+        from rankd.daemon.api.columns import FLOAT64, UINT32, pack_edges, packed_size
 
-        def pieces() -> Iterator[pb.ImportRequest]:
-            sent, total = 0, packed_size(table)
+        times = table.times.astype(FLOAT64, copy=False)
+        if len(times) not in (0, len(table.sources)):
+            raise InvalidInputError("edges: sources and times differ in length")
+
+        def messages() -> Iterator[pb.ImportRequest]:
+            edges, sent, total = 0, 0, packed_size(table) + times.nbytes
             for columns in pack_edges(table):
-                yield pb.ImportRequest(columns=columns)
+                first, edges = edges, edges + len(columns.sources) // UINT32.itemsize
+                message = pb.ImportRequest(columns=columns, times=times[first:edges].tobytes())
+                yield message
                 if progress:
-                    sent += columns.ByteSize()
+                    sent += message.ByteSize()
                     progress(min(sent, total), total)
-            yield pb.ImportRequest(replace=replace, commit=True)
+            yield pb.ImportRequest(replace=replace, summed=table.summed and len(times) > 0, commit=True)
 
-        return replies.write_result(self._transport.upload("Import", pieces(), timeout))
+        later_fields = ["times"] if len(times) else []
+        return replies.write_result(self._transport.upload("Import", messages(), timeout, later_fields))
 
     def recompute(
         self, damping: float | None = None, tolerance: float | None = None, *, timeout: float | None = None
@@ -182,13 +147,13 @@ class Client(Reads, Graphs):
         request, received = pb.SnapshotRequest(), 0
         with (
             atomic_file(path) as file,
-            self._transport.download("Snapshot", request, timeout, lambda r: [r.data]) as pieces,
+            self._transport.download("Snapshot", request, timeout, lambda r: [r.data]) as chunks,
         ):
-            for data in pieces:
+            for data in chunks:
                 received += file.write(data)
                 if progress:
                     progress(received, None)
-        return pieces.revision
+        return chunks.revision
 
     def restore(
         self,
@@ -201,7 +166,7 @@ class Client(Reads, Graphs):
         """Replace the graph and its settings with a snapshot. A damaged one changes nothing."""
         with open(path, "rb") as file:
 
-            def pieces() -> Iterator[pb.RestoreRequest]:
+            def messages() -> Iterator[pb.RestoreRequest]:
                 sent, total = 0, os.fstat(file.fileno()).st_size or None
                 while data := file.read(CHUNK_BYTES):
                     yield pb.RestoreRequest(data=data, only_if_empty=only_if_empty)
@@ -210,4 +175,4 @@ class Client(Reads, Graphs):
                         progress(sent, total)
                 yield pb.RestoreRequest(commit=True, only_if_empty=only_if_empty)
 
-            return replies.write_result(self._transport.upload("Restore", pieces(), timeout))
+            return replies.write_result(self._transport.upload("Restore", messages(), timeout))

@@ -1,9 +1,12 @@
 """Python values into message fields. Checks their types; the daemon checks the graph's rules."""
 
+import math
 import operator
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
-from typing import Any, SupportsFloat, SupportsIndex, TypeGuard
+from datetime import datetime
+from numbers import Number
+from typing import Any, Literal, SupportsFloat, SupportsIndex, TypeGuard
 
 from rankd.core.base.rules import encode_name
 from rankd.core.errors import InvalidInputError
@@ -12,8 +15,12 @@ from rankd.protos import rankd_pb2 as pb
 Name = str | SupportsIndex
 Edge = tuple[Name, Name] | tuple[Name, Name, SupportsFloat | None] | Sequence[Any]
 VertexWeights = Mapping[Any, SupportsFloat] | Iterable[tuple[Name, SupportsFloat]]
-Seeds = Mapping[Any, SupportsFloat] | Iterable[Name] | Name
+WeightedNames = Mapping[Any, SupportsFloat] | Iterable[Name | tuple[Name, SupportsFloat]] | Name
+Seeds = WeightedNames
+Time = SupportsFloat | datetime | None
+Wait = Literal["ranked", "durable"]
 
+_MAX_PRODUCER_BYTES = 256
 _NOT_IN_ORDER = (str, bytes, Set, Mapping)  # These unpack too, but into letters, a random order or keys.
 
 
@@ -44,6 +51,42 @@ def graph_name(value: Any) -> str:
     return name(value, "graph")
 
 
+def producer_name(value: Any) -> str:
+    """An empty name is refused: on the wire it would mean no producer, and so no saved position."""
+    if not isinstance(value, str) or not 0 < len(name(value, "producer").encode()) <= _MAX_PRODUCER_BYTES:
+        raise InvalidInputError(f"producer: expected a name of 1 to {_MAX_PRODUCER_BYTES} bytes")
+    return value
+
+
+def wait(value: Any) -> str:
+    """The field's value. The default is left unset, so that the first release still takes the request."""
+    if not isinstance(value, str) or value not in ("ranked", "durable"):
+        raise InvalidInputError(f'wait: expected "ranked" or "durable", not {value!r}')
+    return "" if value == "ranked" else value
+
+
+def unix_time(value: Any) -> float:
+    """Seconds. A `datetime` without a zone is local time, as in Python; NumPy's and pandas' are UTC."""
+    if type(value) is int and abs(value) < 2**63:
+        return float(value)
+    seconds = math.nan
+    with suppress(ValueError, OverflowError):  # InvalidInputError is one too.
+        if isinstance(value, datetime):
+            seconds = value.timestamp()
+        elif getattr(getattr(value, "dtype", None), "kind", "") == "M":
+            if value == value:  # Not NaT.
+                seconds = int(value.astype("datetime64[us]").astype("int64")) / 1e6
+        elif not isinstance(value, bool):
+            seconds = number(value, "time")
+    if not math.isfinite(seconds):
+        raise InvalidInputError(f"time: expected Unix seconds or a datetime, not {value!r:.60}")
+    return seconds
+
+
+def optional_time(value: Any) -> float | None:
+    return None if value is None else unix_time(value)
+
+
 def number(value: Any, field: str) -> float:
     try:
         if not isinstance(value, str | bytes):
@@ -67,29 +110,29 @@ def whole_number(value: Any, field: str, bits: int = 32) -> int:
 
 
 def edges(values: Iterable[Edge], field: str) -> list[pb.Edge]:
-    """Pairs, triples, or a mapping from pairs to weights."""
-    messages: list[pb.Edge] = []
+    return [pb.Edge(source=u, target=v, weight=weight) for u, v, weight in edge_triples(values, field)]
+
+
+def edge_triples(values: Iterable[Edge], field: str) -> Iterator[tuple[str, str, float | None]]:
+    """From pairs, triples, or a mapping from pairs to weights. A weight may be NetworkX's attribute dict."""
     weights = iter(values.values()) if isinstance(values, Mapping) else None
-    for value in _iterable(values, field):
+    for i, value in enumerate(iterable(values, field)):
         try:
             source, target, *rest = _parts(value, (2,) if weights else (2, 3), "(source, target[, weight])")
             weight = next(weights) if weights else rest[0] if rest else None
-            messages.append(
-                pb.Edge(
-                    source=name(source, ".source"),
-                    target=name(target, ".target"),
-                    weight=optional_number(weight, ".weight"),
-                )
-            )
+            if weight is not None and type(weight) is not float:
+                weight = weight.get("weight") if isinstance(weight, Mapping) else weight
+                weight = optional_number(weight, ".weight")
+            triple = name(source, ".source"), name(target, ".target"), weight
         except InvalidInputError as error:
-            raise InvalidInputError(f"{field}[{len(messages)}]{error}") from None
-    return messages
+            raise InvalidInputError(f"{field}[{i}]{error}") from None
+        yield triple
 
 
 def weighted_names(values: VertexWeights, field: str) -> list[tuple[str, float]]:
     """A mapping, a pandas Series, or pairs."""
     pairs: list[tuple[str, float]] = []
-    for value in values.items() if hasattr(values, "items") else _iterable(values, field):
+    for value in values.items() if hasattr(values, "items") else iterable(values, field):
         try:
             vertex, weight = _parts(value, (2,), "(vertex, weight)")
             pairs.append((name(vertex, ".vertex"), number(weight, ".weight")))
@@ -98,10 +141,46 @@ def weighted_names(values: VertexWeights, field: str) -> list[tuple[str, float]]
     return pairs
 
 
-def seeds(values: Any) -> list[pb.Seed]:
+def optionally_weighted(values: Any, field: str) -> Sequence[tuple[str, float | None]]:
+    """A mapping, one name, or any mix of names and (name, weight) pairs."""
     if hasattr(values, "items"):
-        return [pb.Seed(vertex=vertex, weight=weight) for vertex, weight in weighted_names(values, "seeds")]
-    return [pb.Seed(vertex=vertex) for vertex in names(values, "seeds")]
+        return weighted_names(values, field)
+    if isinstance(values, str | bytes) or not _is_iterable(values):
+        return [(name(values, field), None)]
+    pairs: list[tuple[str, float | None]] = []
+    for value in values:
+        try:
+            if isinstance(value, tuple | list):
+                vertex, weight = _parts(value, (2,), "a name or (name, weight)")
+                pairs.append((name(vertex, ".vertex"), number(weight, ".weight")))
+            else:
+                pairs.append((name(value, ""), None))
+        except InvalidInputError as error:
+            raise InvalidInputError(f"{field}[{len(pairs)}]{error}") from None
+    return pairs
+
+
+def seeds(values: Any) -> list[pb.Seed]:
+    if _could_be_weights(values):
+        raise InvalidInputError(
+            "seeds: these numbers could be names or a vector of weights; "
+            "give {name: weight}, or a list of names without repeats"
+        )
+    return [pb.Seed(vertex=vertex, weight=weight) for vertex, weight in optionally_weighted(values, "seeds")]
+
+
+def _could_be_weights(values: Any) -> bool:
+    """Whether this is an array of fractions, an array of integers with repeats, or a list of 0s and 1s."""
+    if getattr(values, "ndim", 0) == 1 and not hasattr(values, "items"):
+        kind = getattr(values.dtype, "kind", "O")
+        return len(values) > 0 and (
+            kind in "fb" or (kind in "iu" and len(set(values.tolist())) < len(values))
+        )
+    return (
+        isinstance(values, list | tuple)
+        and len(values) > 2
+        and all(isinstance(value, Number) and value in (0, 1) for value in values)
+    )
 
 
 def _is_iterable(values: Any) -> TypeGuard[Iterable[Any]]:
@@ -109,7 +188,7 @@ def _is_iterable(values: Any) -> TypeGuard[Iterable[Any]]:
     return isinstance(values, Iterable) and getattr(values, "ndim", 1) != 0
 
 
-def _iterable(values: Any, field: str) -> Iterable[Any]:
+def iterable(values: Any, field: str) -> Iterable[Any]:
     if not _is_iterable(values):
         raise InvalidInputError(f"{field}: expected a list, not {type(values).__name__}")
     return values

@@ -1,9 +1,9 @@
-"""Gathers the pieces of an Import or a Restore, and refuses one as soon as it passes a limit."""
+"""Gathers the messages of an Import or a Restore, and refuses one as soon as it passes a limit."""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,23 +11,24 @@ from rankd.core.base import rules
 from rankd.core.base.arrays import EdgeTable
 from rankd.core.errors import InvalidInputError, LimitExceededError
 from rankd.daemon.api.columns import FLOAT64, UINT32, names_from_lengths
+from rankd.daemon.api.events import read_column
 from rankd.daemon.api.limits import Limits
 from rankd.protos import rankd_pb2 as pb
 
-Piece = TypeVar("Piece", pb.ImportRequest, pb.RestoreRequest)
+Message = TypeVar("Message", pb.ImportRequest, pb.RestoreRequest)
 Charge = Callable[[int], None]
 
 _NUMBERED_NAME_BYTES = 150  # What a dict entry, its key and its value take beyond the name's own bytes.
 
 
-def until_commit(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """The pieces, then an error unless the last one commits: a broken upload can look like a clean end."""
+def until_commit(messages: Iterable[Message]) -> Iterator[Message]:
+    """The messages, then an error unless the last one commits: a broken upload can look like a clean end."""
     committed = False
-    for piece in pieces:
+    for message in messages:
         if committed:
             raise InvalidInputError("commit: a message follows the one that commits")
-        committed = piece.commit
-        yield piece
+        committed = message.commit
+        yield message
     if not committed:
         raise InvalidInputError("commit: the upload ended without it, so nothing was changed")
 
@@ -63,28 +64,31 @@ class UploadMemory:
 
 
 class EdgeUpload:
-    """The pieces of one Import, growing into an `EdgeTable` without a final copy."""
+    """The messages of one Import, growing into an `EdgeTable` without a final copy."""
 
     def __init__(self, limits: Limits, charge: Charge) -> None:
         self.replace = False
         self._limits = limits
         self._charge = charge
-        self._columnar = False
+        self._columnar = self._summed = False
         self._empty()
 
     def _empty(self) -> None:
-        self._numbers: dict[str, int] = {}  # Of the names in plain pieces.
+        self._numbers: dict[str, int] = {}  # Of the names in plain messages.
         self._text, self._lengths = bytearray(), bytearray()
         self._sources, self._targets, self._weights = bytearray(), bytearray(), bytearray()
         self._weighted_vertices, self._vertex_weights = bytearray(), bytearray()
+        self._times = bytearray()
 
-    def add(self, piece: pb.ImportRequest) -> None:
-        self.replace |= piece.replace
-        plain = bool(piece.edges or piece.vertices or piece.vertex_weights)
-        self._columnar |= piece.HasField("columns")
+    def add(self, message: pb.ImportRequest) -> None:
+        self.replace |= message.replace
+        self._summed |= message.summed
+        plain = bool(message.edges or message.vertices or message.vertex_weights)
+        self._columnar |= message.HasField("columns")
         if self._columnar and (plain or self._numbers):
             raise InvalidInputError("columns: one import uses the plain lists or columns, not both")
-        self._append(self._as_columns(piece) if plain else piece.columns)
+        self._append(self._as_columns(message) if plain else message.columns)
+        self._append_times(message.times)
 
     def take_table(self) -> EdgeTable:
         """Hands the buffers over, so that the engine can free them before it solves."""
@@ -95,11 +99,13 @@ class EdgeUpload:
             np.frombuffer(self._weights, FLOAT64),
             np.frombuffer(self._weighted_vertices, UINT32),
             np.frombuffer(self._vertex_weights, FLOAT64),
+            np.frombuffer(self._times, FLOAT64),
+            self._summed,
         )
         self._empty()
         return table
 
-    def _as_columns(self, piece: pb.ImportRequest) -> pb.EdgeColumns:
+    def _as_columns(self, message: pb.ImportRequest) -> pb.EdgeColumns:
         """Checks each item here, where an error can still name it. Edges count from the stream's start."""
         names: list[bytes] = []
 
@@ -110,14 +116,14 @@ class EdgeUpload:
             return self._numbers[name]
 
         sources, targets, weights, weighted = [], [], [], []
-        for i, edge in enumerate(piece.edges, _count(self._sources)):
+        for i, edge in enumerate(message.edges, _count(self._sources)):
             sources.append(number(edge.source, f"edges[{i}].source"))
             targets.append(number(edge.target, f"edges[{i}].target"))
             weights.append(edge.weight if edge.HasField("weight") else 1.0)
             rules.check_edge_weight(weights[-1], f"edges[{i}].weight")
-        for i, vertex in enumerate(piece.vertices):
+        for i, vertex in enumerate(message.vertices):
             number(vertex, f"vertices[{i}]")
-        for i, item in enumerate(piece.vertex_weights, _count(self._weighted_vertices)):
+        for i, item in enumerate(message.vertex_weights, _count(self._weighted_vertices)):
             weighted.append(number(item.vertex, f"vertex_weights[{i}].vertex"))
             rules.check_vertex_weight(item.weight, f"vertex_weights[{i}].weight")
         self._charge(len(names) * _NUMBERED_NAME_BYTES)
@@ -128,18 +134,18 @@ class EdgeUpload:
             targets=np.array(targets, UINT32).tobytes(),
             weights=np.array(weights if any(w != 1 for w in weights) else [], FLOAT64).tobytes(),
             weighted_vertices=np.array(weighted, UINT32).tobytes(),
-            vertex_weights=np.array([item.weight for item in piece.vertex_weights], FLOAT64).tobytes(),
+            vertex_weights=np.array([item.weight for item in message.vertex_weights], FLOAT64).tobytes(),
         )
 
     def _append(self, columns: pb.EdgeColumns) -> None:
-        """Checks the piece's shape and the totals. The engine checks the names and weights themselves."""
+        """Checks the message's shape and the totals. The engine checks the names and weights themselves."""
         text = columns.names
-        lengths = _column(columns, "name_lengths", UINT32)
-        sources = _column(columns, "sources", UINT32)
-        targets = _column(columns, "targets", UINT32, len(sources))
-        weights = _column(columns, "weights", FLOAT64, len(sources) if columns.weights else 0)
-        weighted = _column(columns, "weighted_vertices", UINT32)
-        vertex_weights = _column(columns, "vertex_weights", FLOAT64, len(weighted))
+        lengths = read_column(columns, "name_lengths", UINT32)
+        sources = read_column(columns, "sources", UINT32)
+        targets = read_column(columns, "targets", UINT32, len(sources))
+        weights = read_column(columns, "weights", FLOAT64, len(sources) if columns.weights else 0)
+        weighted = read_column(columns, "weighted_vertices", UINT32)
+        vertex_weights = read_column(columns, "vertex_weights", FLOAT64, len(weighted))
         if (total := int(lengths.sum(dtype=np.int64))) != len(text):
             raise InvalidInputError(
                 f"columns.name_lengths: add up to {total}, but names has {len(text)} bytes"
@@ -173,16 +179,16 @@ class EdgeUpload:
         self._weighted_vertices += weighted.data
         self._vertex_weights += vertex_weights.data
 
+    def _append_times(self, times: bytes) -> None:
+        """Call after the message's edges are in. The engine checks the times themselves."""
+        size, edges = len(self._times) + len(times), _count(self._sources)
+        if size not in (0, edges * FLOAT64.itemsize):
+            raise InvalidInputError(
+                f"times: {size} bytes so far for {edges} edges; every edge has a float64 time, or none does"
+            )
+        self._charge(len(times))
+        self._times += times
+
 
 def _count(numbers: bytearray) -> int:
     return len(numbers) // UINT32.itemsize
-
-
-def _column(columns: pb.EdgeColumns, field: str, dtype: np.dtype[Any], expected: int | None = None) -> Any:
-    data = getattr(columns, field)
-    count, rest = divmod(len(data), dtype.itemsize)
-    if rest:
-        raise InvalidInputError(f"columns.{field}: {len(data)} bytes are no whole number of {dtype.name}")
-    if expected not in (None, count):
-        raise InvalidInputError(f"columns.{field}: expected {expected} entries, not {count}")
-    return np.frombuffer(data, dtype)

@@ -30,7 +30,7 @@ def before(client):
 
 
 @pytest.mark.parametrize(
-    "pieces",
+    "messages",
     [
         [
             plain(("a", "b"), ("b", "é")),
@@ -50,8 +50,8 @@ def before(client):
     ],
     ids=["plain", "columns"],
 )
-def test_pieces_with_and_without_weights_make_one_import(stub, client, before, pieces):
-    reply = stub.Import(iter(pieces))
+def test_messages_with_and_without_weights_make_one_import(stub, client, before, messages):
+    reply = stub.Import(iter(messages))
     edges = {("old", "older"): 1, ("a", "b"): 3, ("b", "é"): 1, ("a", "é"): 9, ("é", "a"): 1, ("é", "b"): 1}
     weights = dict.fromkeys(["old", "older", "a", "é", "alone"], 1) | {"b": 0}
     assert ranks_of(client) == pytest.approx(oracle.ranks(weights, edges), rel=1e-5)
@@ -69,7 +69,7 @@ def test_an_upload_keeps_nothing_of_the_table_that_it_hands_over():
     upload = EdgeUpload(Limits(), lambda size: None)
     upload.add(plain(("a", "b")))
     assert upload.take_table().names.strings() == ["a", "b"]
-    assert not any(len(column) for column in upload.take_table()[1:])
+    assert not any(len(column) for column in upload.take_table()[1:-1])
 
 
 BAD_IMPORTS = [
@@ -96,8 +96,8 @@ BAD_IMPORTS = [
 
 
 def test_a_bad_import_is_refused_with_its_cause_and_changes_nothing(stub, client, before):
-    for pieces, cause in BAD_IMPORTS:
-        code, message = refusal(stub.Import, iter(pieces))
+    for messages, cause in BAD_IMPORTS:
+        code, message = refusal(stub.Import, iter(messages))
         assert (code, cause in message) == (StatusCode.INVALID_ARGUMENT, True), (cause, message)
         assert state_of(client) == before
 
@@ -105,12 +105,12 @@ def test_a_bad_import_is_refused_with_its_cause_and_changes_nothing(stub, client
 @pytest.fixture
 def snapshot(stub, client):
     client.add_edges([("a", "b")])
-    return b"".join(piece.data for piece in stub.Snapshot(pb.SnapshotRequest()))
+    return b"".join(message.data for message in stub.Snapshot(pb.SnapshotRequest()))
 
 
 def test_a_refused_restore_changes_nothing(stub, client, snapshot, before):
     whole, last = pb.RestoreRequest(data=snapshot), pb.RestoreRequest(commit=True)
-    for pieces, code in [
+    for messages, code in [
         ([], StatusCode.INVALID_ARGUMENT),
         ([whole], StatusCode.INVALID_ARGUMENT),
         ([whole, last, last], StatusCode.INVALID_ARGUMENT),
@@ -120,18 +120,18 @@ def test_a_refused_restore_changes_nothing(stub, client, snapshot, before):
         ([pb.RestoreRequest(data=b"source,target\n" * 20), last], StatusCode.DATA_LOSS),
         ([last], StatusCode.DATA_LOSS),
     ]:
-        assert refusal(stub.Restore, iter(pieces))[0] == code
+        assert refusal(stub.Restore, iter(messages))[0] == code
         assert state_of(client) == before
 
 
 @pytest.mark.parametrize("rpc", ["Import", "Restore"])
 def test_a_cancelled_upload_changes_nothing(daemon, stub, client, snapshot, before, rpc):
-    pieces = SimpleQueue()
-    pieces.put(plain(("x", "y"), replace=True) if rpc == "Import" else pb.RestoreRequest(data=snapshot))
+    messages = SimpleQueue()
+    messages.put(plain(("x", "y"), replace=True) if rpc == "Import" else pb.RestoreRequest(data=snapshot))
     eventually(lambda: daemon.server.open_streams == 0)
-    call = getattr(stub, rpc).future(iter(pieces.get, None))
-    eventually(lambda: daemon.server.open_streams == 1 and pieces.empty())
+    call = getattr(stub, rpc).future(iter(messages.get, None))
+    eventually(lambda: daemon.server.open_streams == 1 and messages.empty())
     call.cancel()
-    pieces.put(None)
+    messages.put(None)
     eventually(lambda: daemon.server.open_streams == 0)
     assert state_of(client) == before

@@ -1,0 +1,169 @@
+"""The methods of `Client` that change a graph by edges and events."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rankd.core.errors import InvalidInputError
+from rankd.daemon.api.results import WriteResult
+from rankd.daemon.client import replies, requests
+from rankd.daemon.client.events import EventList
+from rankd.daemon.client.feed import RETRY_SECONDS, Feed
+from rankd.daemon.client.ingest import IngestSink
+from rankd.daemon.client.requests import Edge, Name, Time, VertexWeights, Wait, WeightedNames
+from rankd.daemon.client.transport import Calls, seconds
+from rankd.protos import rankd_pb2 as pb
+
+
+class Writes(Calls):
+    """Each write returns once it is "ranked", so that reads see it, or with `wait="durable"` once it is on
+    disk. Its `time`, in Unix seconds or as a `datetime`, matters on a graph with a half-life or a ttl.
+    """
+
+    def add_edges(
+        self, edges: Iterable[Edge], *, wait: Wait = "ranked", time: Time = None, timeout: float | None = None
+    ) -> WriteResult:
+        """Add `(source, target)` or `(source, target, weight)` edges. For millions of them, use `load`."""
+        request = pb.AddEdgesRequest(
+            edges=requests.edges(edges, "edges"), wait=requests.wait(wait), time=requests.optional_time(time)
+        )
+        return replies.write_result(self._transport.call("AddEdges", request, timeout))
+
+    def remove_edges(
+        self, edges: Iterable[Edge], *, wait: Wait = "ranked", time: Time = None, timeout: float | None = None
+    ) -> WriteResult:
+        """Remove edges and keep their vertices. A missing edge is counted, and is no error."""
+        request = pb.RemoveEdgesRequest(
+            edges=requests.edges(edges, "edges"), wait=requests.wait(wait), time=requests.optional_time(time)
+        )
+        return replies.write_result(self._transport.call("RemoveEdges", request, timeout))
+
+    def set_vertex_weights(
+        self,
+        weights: VertexWeights,
+        *,
+        wait: Wait = "ranked",
+        time: Time = None,
+        timeout: float | None = None,
+    ) -> WriteResult:
+        """Set `{vertex: weight}`, adding the vertices that are new."""
+        return self.apply(vertex_weights=weights, wait=wait, time=time, timeout=timeout)
+
+    def remove_vertices(
+        self,
+        vertices: Iterable[Name],
+        *,
+        wait: Wait = "ranked",
+        time: Time = None,
+        timeout: float | None = None,
+    ) -> WriteResult:
+        """Remove vertices with all their edges."""
+        return self.apply(remove_vertices=vertices, wait=wait, time=time, timeout=timeout)
+
+    def apply(
+        self,
+        *,
+        remove_edges: Iterable[Edge] = (),
+        remove_vertices: Iterable[Name] = (),
+        add_edges: Iterable[Edge] = (),
+        vertex_weights: VertexWeights = (),
+        if_revision: int | None = None,
+        wait: Wait = "ranked",
+        time: Time = None,
+        timeout: float | None = None,
+    ) -> WriteResult:
+        """Make all these changes as one, in this order, and only if the last commit was `if_revision`."""
+        weights = requests.weighted_names(vertex_weights, "vertex_weights")
+        request = pb.ApplyRequest(
+            remove_edges=requests.edges(remove_edges, "remove_edges"),
+            remove_vertices=requests.names(remove_vertices, "remove_vertices"),
+            add_edges=requests.edges(add_edges, "add_edges"),
+            vertex_weights=[pb.VertexWeight(vertex=vertex, weight=weight) for vertex, weight in weights],
+            if_revision=_revision(if_revision),
+            wait=requests.wait(wait),
+            time=requests.optional_time(time),
+        )
+        return replies.write_result(self._transport.call("Apply", request, timeout))
+
+    def increment_edges(
+        self, edges: Iterable[Edge], *, wait: Wait = "ranked", time: Time = None, timeout: float | None = None
+    ) -> WriteResult:
+        """Add 1 to the weight of each `(source, target)`, and `delta` to each `(source, target, delta)`.
+
+        Sent again after an error, the increments may count twice: `ingest` with a producer rules that out.
+        """
+        events, time = EventList(), requests.optional_time(time)
+        for i, (source, target, delta) in enumerate(requests.edge_triples(edges, "edges")):
+            try:
+                events.increment(source, target, 1.0 if delta is None else delta, time=time)
+            except InvalidInputError as error:
+                raise InvalidInputError(f"edges[{i}].{error}") from None
+        return self._send(events, None, wait, timeout)
+
+    def replace_edges(
+        self,
+        source: Name,
+        targets: WeightedNames,
+        version: int | None = None,
+        *,
+        wait: Wait = "ranked",
+        time: Time = None,
+        timeout: float | None = None,
+    ) -> WriteResult:
+        """Make `targets` the source's out-edges: names, `(name, weight)` pairs or `{name: weight}`.
+
+        With a `version` that is not greater than the source's last one, the call is counted and ignored.
+        """
+        events = EventList()
+        events.replace(source, targets, version, time=time)
+        return self._send(events, None, wait, timeout)
+
+    def send_events(
+        self,
+        events: Iterable[Mapping[str, Any]],
+        *,
+        if_revision: int | None = None,
+        wait: Wait = "ranked",
+        time: Time = None,
+        timeout: float | None = None,
+    ) -> WriteResult:
+        """Apply events such as `{"op": "increment", "source": "a", "target": "b"}`, in order and as one.
+
+        `time` is that of the events which give none.
+        """
+        listed = EventList()
+        for i, event in enumerate(
+            [events] if isinstance(events, Mapping) else requests.iterable(events, "events")
+        ):
+            try:
+                listed.append(event, time)
+            except InvalidInputError as error:
+                raise InvalidInputError(f"events[{i}].{error}") from None
+        return self._send(listed, if_revision, wait, timeout)
+
+    def ingest(
+        self,
+        producer: str | None = None,
+        *,
+        retry_seconds: float = RETRY_SECONDS,
+        timeout: float | None = None,
+    ) -> Feed:
+        """Open a stream of events, which batches and pipelines by itself.
+
+        The events of a named `producer` count exactly once: the daemon saves its `position` with them, and
+        the feed resumes after a lost connection, trying for `retry_seconds`. Opening a feed shuts out every
+        earlier one of that name. `timeout` is the deadline of opening, of each `flush` and of `close`.
+        """
+        sink = IngestSink(self._transport, "" if producer is None else requests.producer_name(producer))
+        return Feed(sink, self._transport.timeout if timeout is None else seconds(timeout), retry_seconds)
+
+    def _send(
+        self, events: EventList, if_revision: int | None, wait: Wait, timeout: float | None
+    ) -> WriteResult:
+        request = pb.SendEventsRequest(
+            columns=events.packed(), if_revision=_revision(if_revision), wait=requests.wait(wait)
+        )
+        return replies.write_result(self._transport.call("SendEvents", request, timeout))
+
+
+def _revision(value: int | None) -> int | None:
+    return None if value is None else requests.whole_number(value, "if_revision", 64)
