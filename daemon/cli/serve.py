@@ -1,28 +1,26 @@
 """`rankd serve`."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
-from rankd.core.base.rules import Settings
-from rankd.core.errors import RankdError
+from rankd.core.errors import InvalidInputError, RankdError
 from rankd.daemon.api.addresses import DEFAULT_ADDRESS, TcpAddress, parse_address
-from rankd.daemon.api.durations import parse_duration
+from rankd.daemon.api.graph_names import DEFAULT_GRAPH, check_graph_name
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.api.text import describe
+from rankd.daemon.cli import settings
 from rankd.daemon.cli.options import ThreadsOption
+from rankd.daemon.fronts.http.guards import HttpOptions
 
-_SETTINGS, _ACCESS, _OPERATION = "Settings of a new store", "Access", "Operation"
+_HTTP, _ACCESS, _OPERATION = "HTTP", "Access", "Operation"
 
 
 def _option(panel: str, metavar: str | None, text: str, *flags: str, **more: Any) -> Any:
     return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=panel, **more)
-
-
-def _setting(metavar: str, text: str, default: float) -> Any:
-    return _option(_SETTINGS, metavar, text, show_default=f"{default:g}")
 
 
 def _file(text: str, envvar: str | None = None) -> Any:
@@ -34,7 +32,7 @@ def _limit(text: str) -> Any:
 
 
 def serve(
-    data: Annotated[Path, typer.Option(metavar="DIR", help="The store's folder, which is made if missing.")],
+    data: Annotated[Path, typer.Option(metavar="DIR", help="The graphs' folder, which is made if missing.")],
     listen: Annotated[
         list[str] | None,
         typer.Option(
@@ -47,23 +45,25 @@ def serve(
     sample: Annotated[
         bool, typer.Option("--sample", help="Fill a new store with a small graph, and show what to try.")
     ] = False,
-    damping: Annotated[float | None, _setting("C", "Share of rank passed on.", Settings.damping)] = None,
-    tolerance: Annotated[float | None, _setting("T", "Largest relative error.", Settings.tolerance)] = None,
-    default_weight: Annotated[
-        float | None, _setting("W", "Weight of a vertex that is given none.", Settings.default_weight)
+    graph: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="The graph that the settings and --sample are for; made if missing."
+        ),
+    ] = DEFAULT_GRAPH,
+    damping: settings.Damping = None,
+    tolerance: settings.Tolerance = None,
+    default_weight: settings.DefaultWeight = None,
+    ignore_loops: settings.IgnoreLoops = False,
+    half_life: settings.HalfLife = None,
+    ttl: settings.Ttl = None,
+    clock: settings.Clock = None,
+    http: Annotated[str | None, _option(_HTTP, "HOST:PORT", "Serve JSON and the console here.")] = None,
+    http_allow_host: Annotated[
+        list[str] | None, _option(_HTTP, "NAME", "Also answer to this host name; may be repeated.")
     ] = None,
-    ignore_loops: Annotated[
-        bool, _option(_SETTINGS, None, "Leave self-loops out of the ranks.", "--ignore-loops")
-    ] = False,
-    half_life: Annotated[
-        str | None, _option(_SETTINGS, "DURATION", "Halve each edge's weight in this time, such as 12h.")
-    ] = None,
-    ttl: Annotated[
-        str | None, _option(_SETTINGS, "DURATION", "Remove an edge this long after its last event.")
-    ] = None,
-    clock: Annotated[
-        Literal["wall", "event"] | None,
-        _option(_SETTINGS, None, "What moves time: the daemon's clock, or the events.", show_default="wall"),
+    http_allow_origin: Annotated[
+        list[str] | None, _option(_HTTP, "ORIGIN", "Let pages from here call (CORS); may be repeated.")
     ] = None,
     tls_cert: Annotated[Path | None, _file("Serve TLS with this PEM certificate chain.")] = None,
     tls_key: Annotated[Path | None, _file("The certificate's private key.")] = None,
@@ -88,11 +88,11 @@ def serve(
     max_message_bytes: Annotated[int, _limit("Bytes in one request.")] = Limits.max_message_bytes,
     max_edges_per_call: Annotated[int, _limit("Edges or names in one call.")] = Limits.max_edges_per_call,
     max_k: Annotated[int, _limit("Vertices in a top k or a watch.")] = Limits.max_k,
-    max_queued_writes: Annotated[int, _limit("Writes that wait.")] = Limits.max_queued_writes,
+    max_queued_writes: Annotated[int, _limit("Writes that wait, on a graph.")] = Limits.max_queued_writes,
     max_open_streams: Annotated[int, _limit("Streams at one time.")] = Limits.max_open_streams,
     max_upload_bytes: Annotated[int, _limit("Bytes in uploads under way.")] = Limits.max_upload_bytes,
-    max_vertices: Annotated[int, _limit("Vertices in the graph.")] = Limits.max_vertices,
-    max_edges: Annotated[int, _limit("Edges in the graph.")] = Limits.max_edges,
+    max_vertices: Annotated[int, _limit("Vertices in a graph.")] = Limits.max_vertices,
+    max_edges: Annotated[int, _limit("Edges in a graph.")] = Limits.max_edges,
     max_backlog_bytes: Annotated[
         int, _limit("Bytes of a graph's events that wait to be ranked.")
     ] = Limits.max_backlog_bytes,
@@ -107,24 +107,24 @@ def serve(
 
     Examples:
         rankd serve --data graph
+        rankd serve --data graph --http 127.0.0.1:8080
         rankd serve --data trust --default-weight 0 --listen unix:trust.sock
     """
     from rankd.daemon.process.process import Process
 
     process = Process()
 
-    from rankd.daemon.fronts.grpc.server import Server
+    from rankd.daemon.process.daemon import Daemon
     from rankd.daemon.process.logs import configure_logs
     from rankd.daemon.service.access import Access, gather_tokens
 
     configure_logs(log_format, log_level)
-    flags: dict[str, Any] = {"damping": damping, "tolerance": tolerance, "default_weight": default_weight}
-    flags |= {"ignore_loops": ignore_loops or None, "clock": clock}
     try:
-        for name, text in ("half_life", half_life), ("ttl", ttl):
-            flags[name] = None if text is None else parse_duration(text, "--" + name.replace("_", "-"))
-        settings = {name: value for name, value in flags.items() if value is not None}
-        Settings(**settings)  # Refuses a bad value before anything is bound or made.
+        # Every flag is checked before anything is bound or made.
+        given = settings.given_settings(
+            damping, tolerance, default_weight, ignore_loops, half_life, ttl, clock
+        )
+        check_graph_name(graph, "--graph")
         limits = Limits(
             max_message_bytes=max_message_bytes,
             max_edges_per_call=max_edges_per_call,
@@ -150,15 +150,32 @@ def serve(
         )
         addresses = [parse_address(text) for text in listen or [DEFAULT_ADDRESS]]
         metrics = None if metrics_port is None else TcpAddress(metrics_host, metrics_port)
-        server = Server(addresses, limits, access, metrics)
-        with process.open_engine(server, data, settings, limits=limits, threads=threads) as engine:
+        http_options = _http_options(http, http_allow_host or [], http_allow_origin or [])
+        daemon = Daemon(addresses, limits, access, metrics, http_options)
+        load = partial(daemon.open_catalogue, data, given, graph=graph, threads=threads)
+        with process.loaded(daemon, load) as catalogue:
             if sample:
                 from rankd.daemon.cli.sample import show_sample
 
-                show_sample(engine, server.addresses[0])
-            process.serve(server, engine)
+                show_sample(catalogue.get(graph), daemon.addresses[0])
+            daemon.serve(catalogue)
+            process.wait_for_a_signal(daemon, catalogue)
     except (RankdError, OSError) as error:
         if log_format == "plain":
             raise
         logging.getLogger("rankd").error("%s", describe(error))
         raise typer.Exit(1) from None
+
+
+def _http_options(text: str | None, hosts: list[str], origins: list[str]) -> HttpOptions | None:
+    if text is None:
+        if hosts or origins:
+            raise InvalidInputError("--http-allow-host and --http-allow-origin need --http")
+        return None
+    try:
+        address = parse_address(text)
+    except InvalidInputError:
+        address = None
+    if not isinstance(address, TcpAddress):
+        raise InvalidInputError(f"--http: expected HOST:PORT, such as 127.0.0.1:8080, not {text!r}")
+    return HttpOptions(address, tuple(hosts), tuple(origins))

@@ -58,7 +58,7 @@ def restore(
     file.stat()  # A mistyped path is better reported before the question than after it.
 
     def confirm(status: Status) -> bool:
-        return yes or _ask(f"Replace {graph_size(status.vertices, status.edges)} with {file}?")
+        return yes or ask(f"Replace {graph_size(status.vertices, status.edges)} with {file}?")
 
     if data is None:
         revision = None
@@ -78,7 +78,7 @@ def restore(
     note(f"Restored {file} as revision {revision}.")
 
 
-def _ask(question: str) -> bool:
+def ask(question: str) -> bool:
     print(f"{one_line(question)} [y/N] ", end="", file=sys.stderr, flush=True)
     answer = sys.stdin.readline()
     if not (answer.endswith("\n") and sys.stdin.isatty()):

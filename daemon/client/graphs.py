@@ -1,7 +1,69 @@
 """The methods of `Client` that make, list and drop graphs."""
 
+from datetime import timedelta
+from typing import Literal
+
+from rankd.core.errors import InvalidInputError
+from rankd.daemon.api.graph_names import check_graph_name
+from rankd.daemon.api.results import GraphInfo
+from rankd.daemon.client import requests
 from rankd.daemon.client.transport import Calls
+from rankd.protos import rankd_pb2 as pb
 
 
 class Graphs(Calls):
-    pass
+    def create_graph(
+        self,
+        name: str,
+        *,
+        damping: float | None = None,
+        tolerance: float | None = None,
+        default_weight: float | None = None,
+        ignore_loops: bool = False,
+        half_life: float | timedelta | None = None,
+        ttl: float | timedelta | None = None,
+        clock: Literal["wall", "event"] = "wall",
+        timeout: float | None = None,
+    ) -> GraphInfo:
+        """Make an empty graph, or raise `GraphExistsError`. Use it through `Client(address, graph=name)`.
+
+        `half_life` and `ttl` are seconds. Only the damping and the tolerance can be changed later.
+        """
+        if clock not in ("wall", "event"):
+            raise InvalidInputError(f"clock: must be wall or event, not {clock!r}")
+        request = pb.CreateGraphRequest(
+            name=_name(name),
+            damping=requests.optional_number(damping, "damping"),
+            tolerance=requests.optional_number(tolerance, "tolerance"),
+            default_weight=requests.optional_number(default_weight, "default_weight"),
+            ignore_loops=bool(ignore_loops),
+            half_life=_seconds(half_life, "half_life"),
+            ttl=_seconds(ttl, "ttl"),
+            clock=clock,
+        )
+        return _graph_info(self._transport.call("CreateGraph", request, timeout).graph)
+
+    def list_graphs(self, *, timeout: float | None = None) -> list[GraphInfo]:
+        """The daemon's graphs in order of name, those that cannot be opened included."""
+        reply = self._transport.call("ListGraphs", pb.ListGraphsRequest(), timeout)
+        return [_graph_info(graph) for graph in reply.graphs]
+
+    def drop_graph(self, name: str, *, timeout: float | None = None) -> None:
+        """Delete a graph with its files, or raise `GraphNotFoundError`. `default` cannot be dropped."""
+        self._transport.call("DropGraph", pb.DropGraphRequest(name=_name(name)), timeout)
+
+
+def _name(name: str) -> str:
+    if not isinstance(name, str):
+        raise InvalidInputError(f"name: expected a graph's name as text, not {name!r}")
+    return check_graph_name(name, "name")
+
+
+def _seconds(duration: float | timedelta | None, field: str) -> float | None:
+    if isinstance(duration, timedelta):
+        return duration.total_seconds()
+    return requests.optional_number(duration, field)
+
+
+def _graph_info(graph: pb.GraphInfo) -> GraphInfo:
+    return GraphInfo(graph.name, graph.revision, graph.vertices, graph.edges, graph.store_bytes, graph.error)

@@ -1,75 +1,131 @@
 """Prometheus metrics, served over HTTP."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import grpc
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    start_http_server,
-)
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
 
-from rankd.core.live.edits import Work
 from rankd.daemon.api.addresses import TcpAddress
+from rankd.daemon.api.results import Status
+from rankd.daemon.fronts.gateway import Gateway
 from rankd.daemon.fronts.grpc.listeners import cannot_listen
 
 if TYPE_CHECKING:
-    from rankd.daemon.engine import Engine
+    from rankd.core.live.edits import Work
 
 # From a query's tenth of a millisecond to a large import's minutes.
-_SECONDS = [step * 10.0**power for power in range(-4, 3) for step in (1, 2.5, 5)]
+_SECONDS = [factor * 10.0**power for power in range(-4, 3) for factor in (1, 2.5, 5)]
 _AMOUNTS = [10.0**power for power in range(11)]
 
 _WORK = ("components_visited", "vertices_reranked", "edges_scanned")
 _FALLBACKS = ("partition_rebuilds", "region_solves", "residual_rebuilds")
+
+# What is read from each graph's status at a scrape. None leaves the graph out, and `_total` marks a counter.
+_OF_STATUS: dict[str, tuple[str, Callable[[Status], float | None]]] = {
+    "revision": ("The revision that reads see.", lambda s: s.revision),
+    "durable_revision": ("The last revision that was committed.", lambda s: s.durable_revision),
+    "lag_seconds": ("Age of the oldest write that is not yet ranked.", lambda s: s.lag_seconds),
+    "vertices": ("Vertices in the graph.", lambda s: s.vertices),
+    "edges": ("Edges in the graph.", lambda s: s.edges),
+    "store_bytes": ("The store's size on disk.", lambda s: s.store_bytes),
+    "events_total": ("Events that were ranked.", lambda s: s.events),
+    "events_late_total": ("Events that were already past the ttl.", lambda s: s.events_late),
+    "edges_expired_total": ("Edges that reached the ttl.", lambda s: s.edges_expired),
+    "writes_failing": ("1 while commits fail, as on a full disk.", lambda s: bool(s.write_error)),
+    "solves_failing": ("1 while committed writes cannot be ranked.", lambda s: bool(s.rank_error)),
+    "sequence": ("The last sequence of a replica's stream that reads see.", lambda s: s.sequence),
+    "stream_lag": ("Messages of a replica's stream that are not yet ranked.", lambda s: s.stream_lag),
+    "messages_skipped_total": (
+        "Malformed messages that a replica has skipped.",
+        lambda s: s.messages_skipped if s.stream else None,
+    ),
+    "stream_following": (
+        "1 while a replica follows its stream.",
+        lambda s: not s.stream_error if s.stream else None,
+    ),
+}
 
 
 class Metrics:
     def __init__(self, address: TcpAddress) -> None:
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        self._calls = Counter("rankd_rpcs", "Finished calls.", ["rpc", "code"], registry=registry)
+        by_rpc, by_kind = ["graph", "rpc"], ["graph", "kind"]
+        self._calls = Counter("rankd_rpcs", "Finished calls.", [*by_rpc, "code"], registry=registry)
         self._latency = Histogram(
-            "rankd_rpc_seconds", "Time in a call's handler.", ["rpc"], buckets=_SECONDS, registry=registry
+            "rankd_rpc_seconds", "Time in a call's handler.", by_rpc, buckets=_SECONDS, registry=registry
         )
         self._work = Histogram(
-            "rankd_update_work", "Work in one batch of writes.", ["kind"], buckets=_AMOUNTS, registry=registry
+            "rankd_update_work", "Work in one batch of writes.", by_kind, buckets=_AMOUNTS, registry=registry
         )
         self._fallbacks = Counter(
-            "rankd_fallbacks", "Times that an update left the local path.", ["kind"], registry=registry
+            "rankd_fallbacks", "Times that an update left the local path.", by_kind, registry=registry
         )
-        for kind in _FALLBACKS:
-            self._fallbacks.labels(kind)  # So that each is there, at 0, before it first happens.
         try:
             self._http, _ = start_http_server(address.port, address.host, registry)
         except OSError as error:
             raise cannot_listen(address, error) from None
         self.address = address._replace(port=self._http.server_port)
 
-    def gauge(self, name: str, text: str, read: Callable[[], float]) -> None:
-        Gauge(f"rankd_{name}", text, registry=self._registry).set_function(read)
+    def follow(self, gateway: Gateway) -> None:
+        self._registry.register(_State(gateway))
 
-    def follow(self, engine: "Engine") -> None:
-        self.gauge("queue_depth", "Writes that wait for the writer.", lambda: engine.queue_depth)
-        self.gauge("revision", "The revision that reads see.", lambda: engine.revision)
-        self.gauge("store_bytes", "The store's size on disk.", lambda: engine.store_bytes)
-        self.gauge("vertices", "Vertices in the graph.", lambda: engine.status().vertices)
-        self.gauge("edges", "Edges in the graph.", lambda: engine.status().edges)
+    def observe_call(self, rpc: str, graph: str, code: grpc.StatusCode, seconds: float) -> None:
+        self._calls.labels(graph, rpc, code.name).inc()
+        self._latency.labels(graph, rpc).observe(seconds)
 
-    def observe_call(self, rpc: str, code: grpc.StatusCode, seconds: float) -> None:
-        self._calls.labels(rpc, code.name).inc()
-        self._latency.labels(rpc).observe(seconds)
-
-    def observe_batch(self, work: Work) -> None:
+    def observe_batch(self, graph: str, work: "Work") -> None:
         for kind in _WORK:
-            self._work.labels(kind).observe(getattr(work, kind))
+            self._work.labels(graph, kind).observe(getattr(work, kind))
         for kind in _FALLBACKS:
-            self._fallbacks.labels(kind).inc(getattr(work, kind))
+            self._fallbacks.labels(graph, kind).inc(getattr(work, kind))
+
+    def forget_graph(self, graph: str) -> None:
+        for metric, names in (
+            (self._calls, ("graph", "rpc", "code")),
+            (self._latency, ("graph", "rpc")),
+            (self._work, ("graph", "kind")),
+            (self._fallbacks, ("graph", "kind")),
+        ):
+            samples = [s for family in metric.collect() for s in family.samples if s.labels["graph"] == graph]
+            for values in {tuple(sample.labels[name] for name in names) for sample in samples}:
+                metric.remove(*values)
 
     def close(self) -> None:
         self._http.shutdown()
         self._http.server_close()
+
+
+class _State(Collector):
+    """The metrics that are read at each scrape, so that an idle graph costs nothing in between."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway = gateway
+
+    def collect(self) -> Iterator[Metric]:
+        service = self._gateway.service
+        yield GaugeMetricFamily("rankd_open_streams", "Streams that are open.", service.open_streams)
+        yield GaugeMetricFamily("rankd_pending_calls", "Calls in flight.", self._gateway.pending.count)
+        catalogue = service.catalogue
+        graphs = {} if catalogue is None else catalogue.engines()
+        engines = {name: engine for name, engine in graphs.items() if engine is not None}
+        statuses = {name: engine.status() for name, engine in engines.items()}
+        yield _by_graph(
+            "graph_open", "0 while a graph loads or is damaged.", {n: n in engines for n in graphs}
+        )
+        depths: dict[str, float | None] = {name: engine.queue_depth for name, engine in engines.items()}
+        yield _by_graph("queue_depth", "Writes that wait to be committed.", depths)
+        for metric, (text, read) in _OF_STATUS.items():
+            yield _by_graph(metric, text, {name: read(status) for name, status in statuses.items()})
+
+
+def _by_graph(name: str, text: str, values: dict[str, float | None]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"rankd_{name}", text, labels=["graph"])
+    for graph, value in values.items():
+        if value is not None:
+            family.add_metric([graph], float(value))
+    return family

@@ -2,20 +2,20 @@
 
 import logging
 import os
+import resource
 import signal
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from rankd.daemon.api.text import graph_size
+from rankd.daemon.api.text import counted, graph_size
 from rankd.daemon.engine.memory import share_one_heap
 
 if TYPE_CHECKING:
-    from rankd.daemon.engine import Engine
-    from rankd.daemon.fronts.grpc.server import Server
+    from rankd.daemon.process.daemon import Daemon
+    from rankd.daemon.service.catalogue import Catalogue
 
 _QUIET_SECONDS = 5.0  # A start that ends sooner, well or badly, says so in a single line.
 
@@ -27,60 +27,70 @@ class Process:
 
     def __init__(self) -> None:
         share_one_heap()
+        _allow_more_open_files()
         # A signal, or the outcome of loading. Unlike an Event, this queue is safe to use in a signal handler.
-        self._events: SimpleQueue[signal.Signals | Engine | BaseException] = SimpleQueue()
+        self._events: SimpleQueue[signal.Signals | Catalogue | BaseException] = SimpleQueue()
         for number in signal.SIGTERM, signal.SIGINT:
             signal.signal(number, lambda number, frame: self._events.put(signal.Signals(number)))
 
     @contextmanager
-    def open_engine(
-        self, server: "Server", folder: Path, settings: Mapping[str, float | bool], **options: Any
-    ) -> Iterator["Engine"]:
-        """Load the store. After the block, drain the server and only then close the store."""
-        if server.metrics:
-            options["on_batch"] = server.metrics.observe_batch
-        threading.Thread(target=self._load, args=(folder, settings, options), daemon=True).start()
+    def loaded(self, daemon: "Daemon", load: Callable[[], "Catalogue"]) -> Iterator["Catalogue"]:
+        """Load the graphs. After the block, drain the daemon and only then close them."""
+        threading.Thread(target=self._load, args=(load,), daemon=True).start()
         try:
             outcome = self._events.get(timeout=_QUIET_SECONDS)
         except Empty:
-            _log.info("still starting on %s: only health checks are answered so far", _addresses(server))
+            _log.info("still starting on %s: only health checks are answered so far", _addresses(daemon))
             outcome = self._events.get()
 
         if isinstance(outcome, BaseException):
-            server.stop(drain_seconds=0)
+            daemon.stop(drain_seconds=0)
             raise outcome
         if isinstance(outcome, signal.Signals):
-            server.stop(drain_seconds=0)
+            daemon.stop(drain_seconds=0)
             _log.info("stopped by %s while starting", outcome.name)
             # Compiling cannot be interrupted, no write has been accepted, and the store survives any exit.
             os._exit(0)
-        with outcome as engine:
+        with outcome as catalogue:
             try:
-                yield engine
+                yield catalogue
             finally:
-                server.stop()
-        _log.info("stopped at revision %d", engine.revision)
+                daemon.stop()
+        engines = list(catalogue.engines().values())
+        if len(engines) == 1 and engines[0] is not None:
+            _log.info("stopped at revision %d", engines[0].revision)
+        else:
+            _log.info("stopped")
 
-    def serve(self, server: "Server", engine: "Engine") -> None:
-        """Serve until a signal comes."""
-        server.serve(engine)
-        if server.metrics:
-            _log.info("metrics at http://%s/metrics", server.metrics.address)
-        status = engine.status()
-        size = graph_size(status.vertices, status.edges)
-        _log.info("serving on %s: revision %d, %s", _addresses(server), status.revision, size)
+    def wait_for_a_signal(self, daemon: "Daemon", catalogue: "Catalogue") -> None:
+        """Say where the daemon serves, and return when it is told to stop."""
+        if daemon.metrics:
+            _log.info("metrics at http://%s/metrics", daemon.metrics.address)
+        if daemon.http:
+            _log.info("HTTP and the console at %s/", daemon.http.url)
+        if len(catalogue) == 1:
+            status = catalogue.get("").status()
+            contents = f"revision {status.revision}, {graph_size(status.vertices, status.edges)}"
+        else:
+            contents = counted(len(catalogue), "graph", "graphs")
+        _log.info("serving on %s: %s", _addresses(daemon), contents)
         self._events.get()
         _log.info("stopping: finishing the calls under way")
 
-    def _load(self, folder: Path, settings: Mapping[str, float | bool], options: dict[str, Any]) -> None:
+    def _load(self, load: Callable[[], "Catalogue"]) -> None:
         """Off the main thread, which alone can run signal handlers and would not while a kernel runs."""
         try:
-            from rankd.daemon.engine import Engine
-
-            self._events.put(Engine.open(folder, settings, **options))
+            self._events.put(load())
         except BaseException as error:
             self._events.put(error)
 
 
-def _addresses(server: "Server") -> str:
-    return ", ".join(map(str, server.addresses))
+def _allow_more_open_files() -> None:
+    """Each graph and each connection takes some, and the usual soft limit is 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _addresses(daemon: "Daemon") -> str:
+    return ", ".join(map(str, daemon.addresses))

@@ -18,7 +18,8 @@ import pytest
 from rankd.daemon.api.addresses import parse_address
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.client import Client
-from rankd.daemon.fronts.grpc.server import Server
+from rankd.daemon.fronts.http.guards import HttpOptions
+from rankd.daemon.process.daemon import Daemon
 from rankd.daemon.service.access import Access
 
 RANKD = [sys.executable, "-m", "rankd.daemon.cli"]
@@ -28,7 +29,7 @@ PATIENCE = 300  # Seconds. Only a hang takes this long, even where the kernels m
 
 def environment(**variables):
     """This process's environment, without any daemon or token of the person who runs the tests."""
-    personal = re.compile("RANKD_(ADDRESS|TIMEOUT|TLS|(READ_)?TOKEN)")
+    personal = re.compile("RANKD_(ADDRESS|GRAPH|TIMEOUT|TLS|(READ_)?TOKEN)")
     return {name: value for name, value in os.environ.items() if not personal.match(name)} | variables
 
 
@@ -63,26 +64,44 @@ def refusal(call, *arguments, **options):
 
 
 class LocalDaemon:
-    """An engine and its gRPC server in this process. `settings` are those of a new store."""
+    """A daemon in this process. `settings` are those of a new default graph, and `engine` is its engine.
+
+    With `http`, which is True or the `HttpOptions`, it also serves HTTP at `url`.
+    """
 
     def __init__(
-        self, folder, listen=FREE_PORT, limits=None, access=None, metrics=None, on_batch=None, **settings
+        self,
+        folder,
+        listen=FREE_PORT,
+        limits=None,
+        access=None,
+        metrics=None,
+        on_batch=None,
+        http=None,
+        **settings,
     ):
-        from rankd.daemon.engine import Engine
-
-        limits = limits or Limits()
-        self.server = Server([parse_address(listen)], limits, access or Access(), metrics)
+        http = HttpOptions(parse_address(FREE_PORT)) if http is True else http
+        self.server = Daemon([parse_address(listen)], limits or Limits(), access or Access(), metrics, http)
         self.address = str(self.server.addresses[0])
-        on_batch = self.server.metrics.observe_batch if metrics else on_batch
-        self.engine = Engine.open(Path(folder), settings, limits=limits, on_batch=on_batch)
-        self.server.serve(self.engine)
+        self.url = http and self.server.http.url
+        try:
+            hook = on_batch and (lambda graph, work: on_batch(work))
+            self.catalogue = self.server.open_catalogue(Path(folder), settings, on_batch=hook)
+        except BaseException:
+            self.server.stop(drain_seconds=0)
+            raise
+        self.server.serve(self.catalogue)
+
+    @property
+    def engine(self):
+        return self.catalogue.get("")
 
     def client(self, **options):
         return Client(self.address, **{"timeout": PATIENCE, "token": ""} | options)
 
     def stop(self):
         self.server.stop(drain_seconds=0)
-        self.engine.close()
+        self.catalogue.close()
 
     def __enter__(self):
         return self
@@ -112,6 +131,11 @@ class DaemonProcess:
     def log(self):
         """All that it has written to standard output and standard error."""
         return Path(self._log.name).read_text()
+
+    @property
+    def url(self):
+        """Where it serves HTTP, if it was given --http."""
+        return self.wait_for(r"the console at (\S+)/")[1]
 
     def wait_for(self, pattern):
         def found():

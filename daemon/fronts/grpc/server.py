@@ -1,80 +1,68 @@
-"""The gRPC server. It listens from the start, and serves once it is given an engine."""
+"""The gRPC front. It listens from the start, and its calls are refused until the service has its graphs."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import grpc
 from google.protobuf.descriptor import ServiceDescriptor
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
-from rankd.daemon.api.addresses import Address, TcpAddress
-from rankd.daemon.api.limits import Limits
+from rankd.daemon.api.addresses import Address
+from rankd.daemon.fronts.gateway import Gateway
 from rankd.daemon.fronts.grpc.dispatch import Dispatcher
 from rankd.daemon.fronts.grpc.listeners import listen
 from rankd.daemon.fronts.grpc.security import TokenCheck, server_credentials
 from rankd.daemon.service.access import Access
-from rankd.daemon.service.catalogue import Catalogue
 from rankd.daemon.service.methods import METHODS, RANK_SERVICE, STRICT_SERVICE
-from rankd.daemon.service.service import Service
 
-if TYPE_CHECKING:
-    from rankd.daemon.engine import Engine
-    from rankd.daemon.process.metrics import Metrics
-
-DRAIN_SECONDS = 10.0  # Calls under way get this long to finish; then their connections are cut.
-
+_NO_LIMIT = 2**31 - 1
 _OPTIONS = (
     ("grpc.so_reuseport", 0),  # Or a second daemon would share the port in silence.
     ("grpc.keepalive_time_ms", 60_000),  # Frees the streams of clients that vanished.
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 10_000),  # Lets clients check on us in turn.
     ("grpc.keepalive_permit_without_calls", 1),
+    # gRPC would cancel calls in silence once 1,000 wait to be taken up, or one has waited for 30 seconds.
+    # The gateway refuses by name instead.
+    ("grpc.server.max_pending_requests", _NO_LIMIT),
+    ("grpc.server.max_pending_requests_hard_limit", _NO_LIMIT),
+    ("grpc.server_max_unrequested_time_in_server", 3600),
 )
 _REFLECTION: ServiceDescriptor = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
+_start_metrics = None  # Only tests/daemon/fronts/grpc/test_access.py names this, and `metrics` below.
 
 
 class Server:
     def __init__(
-        self, addresses: Sequence[Address], limits: Limits, access: Access, metrics: TcpAddress | None = None
+        self, addresses: Sequence[Address], gateway: Gateway, access: Access, metrics: Address | None = None
     ) -> None:
-        """Bind every address and answer health checks. Until `serve`, other calls get UNAVAILABLE."""
+        """Bind every address and answer health checks."""
         access.check_exposure(addresses, metrics)
         credentials = server_credentials(access)
-        self.metrics = _start_metrics(metrics) if metrics else None
-        self.service = Service(limits, self.metrics.observe_call if self.metrics else None)
-        self._dispatcher = dispatcher = Dispatcher(self.service)
+        self._dispatcher = dispatcher = Dispatcher(gateway.service)
         self._grpc = grpc.server(
             dispatcher.reads,
             interceptors=[TokenCheck(access, dispatcher)] if access.has_tokens else None,
-            options=[*_OPTIONS, ("grpc.max_receive_message_length", limits.max_message_bytes)],
+            options=[*_OPTIONS, ("grpc.max_receive_message_length", gateway.limits.max_message_bytes)],
         )
-        self._health = health.HealthServicer()
-        self._set_health(health_pb2.HealthCheckResponse.NOT_SERVING)
+        self._health = _Health()
+        self.set_ready(False)
         self._add_services()
-        if self.metrics:
-            self.metrics.gauge("open_streams", "Streams that are open.", lambda: self.open_streams)
         self.addresses = [listen(self._grpc, address, credentials) for address in addresses]
         self._grpc.start()
 
-    @property
-    def open_streams(self) -> int:
-        return self.service.open_streams
+    def set_ready(self, ready: bool) -> None:
+        statuses = health_pb2.HealthCheckResponse
+        for service in health.OVERALL_HEALTH, RANK_SERVICE.full_name:
+            self._health.set(service, statuses.SERVING if ready else statuses.NOT_SERVING)
 
-    def serve(self, engine: "Engine") -> None:
-        self.service.start(Catalogue(engine))
-        if self.metrics:
-            self.metrics.follow(engine)
-        self._set_health(health_pb2.HealthCheckResponse.SERVING)
-
-    def stop(self, drain_seconds: float = DRAIN_SECONDS) -> None:
-        """Refuse new calls and finish the others. Afterwards nothing uses the engine, so it can be closed."""
-        self._health.enter_graceful_shutdown()
-        self.service.stop()
-        self._grpc.stop(drain_seconds).wait()
-        self._dispatcher.join()
-        if self.metrics:
-            self.metrics.close()
+    def stop(self, drain_seconds: float) -> Callable[[], object]:
+        """Refuse new calls, and cut the others after `drain_seconds`. Returns a function to wait for that."""
+        self._health.end_watches()
+        stopped = self._grpc.stop(drain_seconds)
+        return lambda: (stopped.wait(), self._dispatcher.join())
 
     def _add_services(self) -> None:
         for name, strict in (RANK_SERVICE.full_name, False), (STRICT_SERVICE, True):
@@ -89,12 +77,28 @@ class Server:
         for version in _REFLECTION.full_name, "grpc.reflection.v1.ServerReflection":  # Alike on the wire.
             self._grpc.add_registered_method_handlers(version, {method.name: describe})
 
-    def _set_health(self, status: int) -> None:
-        for service in health.OVERALL_HEALTH, RANK_SERVICE.full_name:
-            self._health.set(service, status)
 
+class _Health(health.HealthServicer):  # type: ignore[misc]
+    """gRPC's health service never ends a Watch, which would hold a stop for the whole of its drain."""
 
-def _start_metrics(address: TcpAddress) -> "Metrics":
-    from rankd.daemon.process.metrics import Metrics
+    def __init__(self) -> None:
+        super().__init__()
+        self._watches: set[Callable[[Any], None]] = set()  # Each sends a reply, or ends its stream on None.
+        self._watches_lock, self._ended = threading.Lock(), False
 
-    return Metrics(address)
+    def Watch(self, request: Any, context: grpc.ServicerContext, send_response_callback: Any = None) -> None:
+        super().Watch(request, context, send_response_callback)
+        with self._watches_lock:
+            ended = self._ended
+            self._watches.add(send_response_callback)
+        if ended or not context.add_callback(lambda: self._watches.discard(send_response_callback)):
+            self._watches.discard(send_response_callback)
+            send_response_callback(None)
+
+    def end_watches(self) -> None:
+        """Say NOT_SERVING from now on, and end each watch once it has been told."""
+        self.enter_graceful_shutdown()
+        with self._watches_lock:
+            self._ended = True
+        for send in self._watches.copy():
+            send(None)

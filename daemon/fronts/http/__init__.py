@@ -1,1 +1,1 @@
-"""Internal: the HTTP and JSON front, and the console that it serves."""
+"""Internal: the HTTP front: JSON, server-sent events, the OpenAPI document and the console."""

@@ -1,4 +1,4 @@
-"""Listening, readiness, draining, metrics and logs."""
+"""Listening, readiness, draining and logs."""
 
 import json
 import logging
@@ -7,25 +7,22 @@ import stat
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
-from prometheus_client.parser import text_string_to_metric_families
 
 from rankd.daemon.api.addresses import TcpAddress, parse_address
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.client import Client, UnavailableError, VertexNotFoundError
-from rankd.daemon.engine import Engine
-from rankd.daemon.fronts.grpc.server import Server
+from rankd.daemon.client import Client, UnavailableError
+from rankd.daemon.process.daemon import Daemon
 from rankd.daemon.process.logs import JsonFormatter, PlainFormatter
 from rankd.daemon.service.access import Access
 from tests.daemon.daemons import FREE_PORT, PATIENCE, LocalDaemon, open_channel
 
 
 def listening_on(address, **options):
-    return Server([parse_address(address)], Limits(), Access(), **options)
+    return Daemon([parse_address(address)], Limits(), Access(), **options)
 
 
 def health_of(address):
@@ -44,12 +41,12 @@ def socket_path():
 def test_until_the_store_is_loaded_health_and_calls_say_so(tmp_path):
     server = listening_on(FREE_PORT)
     address = str(server.addresses[0])
-    with Client(address) as client, Engine.open(tmp_path) as engine:
+    with Client(address) as client, server.open_catalogue(tmp_path, {}) as catalogue:
         assert health_of(address) == "NOT_SERVING"
         for call in client.status, client.export, lambda: client.wait_until_ready(0):
             with pytest.raises(UnavailableError, match=f"{address}: the daemon is starting"):
                 call()
-        threading.Timer(0.1, server.serve, [engine]).start()
+        threading.Timer(0.1, server.serve, [catalogue]).start()
         client.wait_until_ready()
         assert client.status().vertices == 0
         server.stop()
@@ -94,7 +91,7 @@ def test_stopping_ends_watches_and_finishes_the_write_under_way(tmp_path, monkey
     with LocalDaemon(tmp_path) as daemon, daemon.client() as client, ThreadPoolExecutor(2) as pool:
         write = daemon.engine.write
         monkeypatch.setattr(
-            daemon.engine, "write", lambda *a: entered.set() or (release.wait() and write(*a))
+            daemon.engine, "write", lambda *a, **k: entered.set() or (release.wait() and write(*a, **k))
         )
         events = client.watch(top=1)
         pending = pool.submit(client.add_edges, [("a", "b")])
@@ -110,33 +107,12 @@ def test_stopping_ends_watches_and_finishes_the_write_under_way(tmp_path, monkey
         stopping.result()
 
 
-def scrape(address):
-    connection = HTTPConnection(*address)
-    connection.request("GET", "/metrics")
-    families = text_string_to_metric_families(connection.getresponse().read().decode())
-    connection.close()
-    return {(s.name, *sorted(s.labels.values())): s.value for family in families for s in family.samples}
-
-
-def test_metrics_count_calls_work_and_size(tmp_path):
-    with LocalDaemon(tmp_path, metrics=TcpAddress("127.0.0.1", 0)) as daemon, daemon.client() as client:
-        written = client.add_edges([("a", "b"), ("b", "c")])
-        client.query_rank("a")
-        with pytest.raises(VertexNotFoundError):
-            client.query_rank("nobody")
-        with client.watch(top=1):
-            samples = scrape(daemon.server.metrics.address)
-    assert (
-        samples["rankd_rpcs_total", "OK", "QueryRank"]
-        == samples["rankd_rpcs_total", "NOT_FOUND", "QueryRank"]
-        == 1
-    )
-    assert samples["rankd_rpc_seconds_count", "QueryRank"] == 2
-    assert samples["rankd_update_work_sum", "vertices_reranked"] == written.vertices_reranked > 0
-    assert ("rankd_fallbacks_total", "partition_rebuilds") in samples
-    gauges = {"revision": written.revision, "vertices": 3, "edges": 2, "queue_depth": 0, "open_streams": 1}
-    assert {name: samples[(f"rankd_{name}",)] for name in gauges} == gauges
-    assert samples[("rankd_store_bytes",)] > 0
+def test_a_health_watch_is_told_of_a_stop_and_does_not_hold_it_up(daemon, channel):
+    updates = health_pb2_grpc.HealthStub(channel).Watch(health_pb2.HealthCheckRequest(), timeout=30)
+    assert next(updates).status == health_pb2.HealthCheckResponse.SERVING
+    daemon.server.stop(drain_seconds=PATIENCE)
+    # Had the stop waited for it, the watch would have ended in an error, at its deadline.
+    assert {update.status for update in updates} == {health_pb2.HealthCheckResponse.NOT_SERVING}
 
 
 def test_a_name_cannot_forge_or_colour_a_log_line():

@@ -1,0 +1,86 @@
+"""What the fronts share on a call's way to the service: the threads, the count of calls, and the metrics."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary
+
+from grpc import StatusCode
+
+from rankd.core import errors
+from rankd.daemon.api.graph_names import DEFAULT_GRAPH
+from rankd.daemon.api.statuses import Refusal
+from rankd.daemon.fronts.workers import Workers
+from rankd.daemon.service.call import Caller
+from rankd.daemon.service.catalogue import not_found
+from rankd.daemon.service.methods import Method
+from rankd.daemon.service.service import Service
+
+Observer = Callable[[str, str, StatusCode, float], None]  # An RPC's name, its graph, outcome and seconds.
+
+# A personalized ranking or a preview can keep a core busy for seconds. More on one graph wait their turn.
+_SOLVES_PER_GRAPH = 4
+# Beyond the limits' worth of busy threads, these are free to say at once that a limit is reached.
+_SPARE_THREADS = 64
+_PATIENCE_SECONDS = 1.0  # How often a call that waits its turn checks that its caller is still there.
+
+
+class PendingCalls:
+    """Counts the calls in flight, streams aside. A front holds it with `with` for the length of a call."""
+
+    def __init__(self, limit: int) -> None:
+        self.count, self._limit = 0, limit
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self.count >= self._limit:
+                raise errors.LimitExceededError(
+                    f"max_pending_calls: the daemon is at its limit of {self._limit} calls in flight"
+                )
+            self.count += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self.count -= 1
+
+
+class Gateway:
+    def __init__(self, service: Service, observer: Observer | None = None) -> None:
+        self.service, self.limits = service, service.limits
+        self.pending = PendingCalls(self.limits.max_pending_calls)
+        self.workers = Workers(self.limits.max_pending_calls + self.limits.max_open_streams + _SPARE_THREADS)
+        self._observer = observer
+        self._lock = threading.Lock()
+        self._solves: WeakValueDictionary[str, threading.Semaphore] = WeakValueDictionary()
+
+    def call(self, method: Method, request: Any, caller: Caller) -> Any:
+        """`Service.call`, on one of `workers`."""
+        if not method.solves:
+            return self.service.call(method, request, caller)
+        with self._lock:
+            turns = self._solves.setdefault(
+                request.graph or DEFAULT_GRAPH, threading.Semaphore(_SOLVES_PER_GRAPH)
+            )
+        while not turns.acquire(timeout=_PATIENCE_SECONDS):
+            if caller.cancelled():
+                raise errors.CancelledError("the call was cancelled while it waited its turn")
+        try:
+            return self.service.call(method, request, caller)
+        finally:
+            turns.release()
+
+    def observe(self, rpc: str, graph: str | None, code: StatusCode, seconds: float) -> None:
+        """Count a finished call. Only a graph that exists is named, or callers could make labels at will."""
+        if self._observer is not None:
+            catalogue = self.service.catalogue
+            known = graph is not None and catalogue is not None and graph in catalogue
+            self._observer(rpc, (graph or DEFAULT_GRAPH) if known else "", code, seconds)
+
+    def explain_failure(self, rpc: str, graph: str | None, error: Exception) -> tuple[Refusal, str]:
+        """As the service does. An engine that was closed by a drop takes it for the daemon's stop."""
+        catalogue = self.service.catalogue
+        dropped = graph is not None and catalogue is not None and graph not in catalogue
+        if dropped and isinstance(error, errors.UnavailableError):
+            error = not_found(graph or "")
+        return self.service.explain_failure(rpc, error)

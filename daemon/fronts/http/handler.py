@@ -1,0 +1,226 @@
+"""Answers HTTP requests: checks who asks, reads the request, and has a worker thread call the service."""
+
+import asyncio
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
+from time import perf_counter
+
+from aiohttp import web
+from grpc import StatusCode
+
+from rankd.core import errors
+from rankd.daemon.api.statuses import REASON_TRAILER
+from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.http import console, openapi, replies, routes
+from rankd.daemon.fronts.http.calls import Chunks, HttpCaller, in_thread
+from rankd.daemon.fronts.http.guards import Guard
+from rankd.daemon.fronts.http.requests import Query, build_request, parse_query
+from rankd.daemon.fronts.http.routes import EVENTS, JSON, Route
+from rankd.daemon.service.access import Access
+
+_HEARTBEAT_SECONDS = 15.0  # Keeps a quiet stream open through proxies, and finds a client that has vanished.
+_HEADERS = {
+    "Server": "rankd",
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+}
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, POST, PUT, DELETE",
+    "Access-Control-Allow-Headers": "Authorization, Content-Type, Last-Event-ID",
+    "Access-Control-Max-Age": "600",
+}
+_HEADERS_OF_STATUS = {
+    401: {"WWW-Authenticate": "Bearer"},
+    429: {"Retry-After": "1"},
+    503: {"Retry-After": "1"},
+}
+
+Headers = dict[str, str]
+
+
+class _UnsupportedMediaTypeError(errors.InvalidInputError):
+    pass
+
+
+class Handler:
+    def __init__(self, gateway: Gateway, access: Access, guard: Guard) -> None:
+        self.ready = False
+        self._gateway, self._access, self._guard = gateway, access, guard
+        self._pages = console.load_pages()
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        path, headers = request.rel_url.raw_path, _HEADERS
+        try:
+            self._guard.check_host(request.headers)
+            # A link from anywhere may open the console, which holds no data itself.
+            if path not in self._pages and (origin := self._guard.check_origin(request.headers)):
+                headers = headers | {"Access-Control-Allow-Origin": origin, "Vary": "Origin"}
+                if request.method == "OPTIONS":
+                    return web.Response(status=204, headers=headers | _PREFLIGHT)
+        except errors.PermissionDeniedError as error:
+            return _refusal(403, "permission-denied", str(error), headers)
+
+        by_verb, graph = routes.find_routes(path)
+        if route := by_verb.get(request.method):  # type: ignore[call-overload]
+            return await self._call(request, route, graph, headers)
+        is_page = path in self._pages or path in ("/healthz", "/openapi.json")
+        if is_page and request.method in ("GET", "HEAD"):
+            return await self._page(path, headers)
+        if verbs := "GET, HEAD" if is_page else ", ".join(by_verb):
+            message = f"this path takes {verbs}, not {request.method}"
+            return _refusal(405, "no-route", message, headers | {"Allow": verbs})
+        return _refusal(404, "no-route", "there is no such path; /openapi.json lists them", headers)
+
+    async def _page(self, path: str, headers: Headers) -> web.Response:
+        if path == "/healthz":
+            body = replies.dump({"status": "SERVING" if self.ready else "NOT_SERVING"})
+            return web.Response(
+                status=200 if self.ready else 503, body=body, content_type=JSON, headers=headers
+            )
+        if path == "/openapi.json":
+            body = await in_thread(self._gateway.workers, partial(openapi.document, self._access.has_tokens))
+            return web.Response(body=body, content_type=JSON, headers=headers)
+        body, content_type = self._pages[path]
+        return web.Response(body=body, headers=headers | console.HEADERS | {"Content-Type": content_type})
+
+    async def _call(
+        self, request: web.BaseRequest, route: Route, graph: str | None, headers: Headers
+    ) -> web.StreamResponse:
+        gateway, method = self._gateway, route.method
+        start, code, caller = perf_counter(), StatusCode.CANCELLED, None
+        stream = None if route.reply_type == JSON else _stream_response(route, headers)
+        try:
+            self._access.authorize(request.headers.get("Authorization", ""), method.name, method.writes)
+            query, timeout = parse_query(request.rel_url.raw_query_string)
+            caller = HttpCaller(timeout)
+            async with asyncio.timeout(timeout):
+                if stream is not None:
+                    await self._send_all(request, stream, route, self._chunks(route, graph, query, caller))
+                    code = StatusCode.OK
+                    return stream
+                with gateway.pending:
+                    body = await self._read_body(request) if route.has_body else None
+                    task = partial(self._reply, route, graph, query, body, caller)
+                    reply = await in_thread(gateway.workers, task)
+            code = StatusCode.OK
+            return web.Response(body=reply, content_type=JSON, headers=headers)
+        except Exception as error:
+            refusal, message = gateway.explain_failure(method.name, graph, _as_rankd_error(error, caller))
+            code = refusal.code
+            if stream is not None and stream.prepared:
+                return await _break_off(request, stream, route, replies.error_json(refusal.reason, message))
+            unsupported = isinstance(error, _UnsupportedMediaTypeError)
+            status = 415 if unsupported else routes.status_of(refusal.reason, message)
+            response = _refusal(status, refusal.reason, message, headers)
+            if request.can_read_body:
+                response.force_close()
+            return response
+        finally:
+            if caller is not None:
+                caller.end(gateway.workers)
+            gateway.observe(method.name, graph, code, perf_counter() - start)
+
+    def _reply(
+        self, route: Route, graph: str | None, query: Query, body: bytes | None, caller: HttpCaller
+    ) -> bytes:
+        return replies.to_json(
+            self._gateway.call(route.method, build_request(route, graph, query, body), caller)
+        )
+
+    def _chunks(
+        self, route: Route, graph: str | None, query: Query, caller: HttpCaller
+    ) -> Generator[bytes, None, None]:
+        request = build_request(route, graph, query, None)
+        with closing(self._gateway.call(route.method, request, caller)) as messages:
+            for message in messages:
+                yield replies.to_chunk(route.reply_type, message)
+
+    async def _send_all(
+        self,
+        request: web.BaseRequest,
+        response: web.StreamResponse,
+        route: Route,
+        source: Generator[bytes, None, None],
+    ) -> None:
+        workers, chunks = self._gateway.workers, Chunks(source)
+        heartbeat = _HEARTBEAT_SECONDS if route.reply_type == EVENTS else None
+        coming = in_thread(workers, chunks.next)
+        try:
+            chunk = await coming  # Before the headers, so that a refusal gets its own status.
+            await response.prepare(request)
+            while chunk is not None:
+                await response.write(chunk)
+                coming = in_thread(workers, chunks.next)
+                while not (await asyncio.wait([coming], timeout=heartbeat))[0]:
+                    await response.write(b": still here\n\n")
+                chunk = coming.result()
+        finally:
+            coming.cancel()
+            workers.submit(chunks.close)
+
+    async def _read_body(self, request: web.BaseRequest) -> bytes:
+        limits = self._gateway.limits
+        if request.method == "POST" or request.can_read_body:
+            if request.content_type != JSON or (request.charset or "utf-8").lower() not in ("utf-8", "utf8"):
+                raise _UnsupportedMediaTypeError(f"Content-Type: must be {JSON}, in UTF-8")
+            if request.headers.get("Content-Encoding", "identity") != "identity":
+                raise _UnsupportedMediaTypeError("Content-Encoding: the daemon takes no compressed body")
+        size, chunks = 0, []
+        self._check_size(request.content_length or 0)
+        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport is not None:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        while not request.content.at_eof():
+            try:
+                async with asyncio.timeout(limits.max_upload_idle_seconds):
+                    chunks.append(await request.content.readany())
+            except TimeoutError:
+                raise errors.LimitExceededError(
+                    f"max_upload_idle_seconds: the body stalled for {limits.max_upload_idle_seconds} seconds"
+                ) from None
+            size += len(chunks[-1])
+            self._check_size(size)
+        return b"".join(chunks)
+
+    def _check_size(self, size: int) -> None:
+        if size > (limit := self._gateway.limits.max_message_bytes):
+            raise errors.LimitExceededError(f"max_message_bytes: the body is over the limit of {limit}")
+
+
+def _stream_response(route: Route, headers: Headers) -> web.StreamResponse:
+    # The last header tells nginx not to hold events back.
+    return web.StreamResponse(headers=headers | {"Content-Type": route.reply_type, "X-Accel-Buffering": "no"})
+
+
+def _as_rankd_error(error: Exception, caller: HttpCaller | None) -> Exception:
+    if isinstance(error, ConnectionError):
+        return errors.CancelledError("the client has gone")
+    if isinstance(error, web.RequestPayloadError):
+        return errors.InvalidInputError("the body is cut short or badly framed")
+    late = isinstance(error, errors.CancelledError) and caller is not None and caller.seconds_left <= 0
+    if late or type(error) is TimeoutError:
+        return errors.DeadlineExceededError("timeout: the deadline has passed")
+    return error
+
+
+def _refusal(status: int, reason: str, message: str, headers: Headers) -> web.Response:
+    headers = headers | _HEADERS_OF_STATUS.get(status, {}) | {REASON_TRAILER: reason}
+    return web.Response(
+        status=status, body=replies.error_json(reason, message), content_type=JSON, headers=headers
+    )
+
+
+async def _break_off(
+    request: web.BaseRequest, response: web.StreamResponse, route: Route, error: bytes
+) -> web.StreamResponse:
+    """End a stream that has failed, in a way that cannot pass for its proper end."""
+    if route.reply_type == EVENTS:
+        try:
+            await response.write(b"event: error\ndata: %s\n" % error)
+            return response
+        except ConnectionError:
+            pass
+    if request.transport is not None:
+        request.transport.abort()
+    return response
