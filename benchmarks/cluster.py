@@ -131,7 +131,7 @@ def _on_cluster(path: str, output: Path, workers: int) -> dict:
         marks.append(time.perf_counter())
         solved = iterate(cluster, graph, settings, lambda done: None)
         marks.append(time.perf_counter())
-        write_folder(cluster, graph, solved, settings.damping, None, output)
+        write_folder(cluster, graph, solved, None, output)
         marks.append(time.perf_counter())
         edge_mib, held_mib = zip(*on_workers(_held_mib), strict=True)
         phases = ("starting", "loading", "in rounds", "writing")

@@ -62,8 +62,9 @@ def pagerank(
     edge `u → v`. Duplicate entries add up, a zero is no edge, and the matrix is left untouched. `weights` is
     `W`, by default all 1. `threads` defaults to the cores that the process may use.
 
-    Every rank is within `tolerance`, relative, of the exact one. Where some vertex weight is 0, the errors
-    sum to within `tolerance` of the ranks' sum instead. Raises InvalidInputError or ConvergenceError.
+    Every rank is within `tolerance`, relative, of the exact one. Where some vertex weight is 0, it is within
+    `tolerance·(R + 1e-9·ΣW)`, and exactly 0 if no weight reaches it. The errors always sum to within
+    `tolerance` of the ranks' sum. Raises InvalidInputError or ConvergenceError.
     """
     rules.check_damping(damping)
     rules.check_tolerance(tolerance)

@@ -11,7 +11,7 @@ from rankd.core.base.arrays import Csr, Floats
 from rankd.core.base.rules import FULL_SOLVE_TOLERANCE, ROUNDING_ALLOWANCE
 from rankd.core.errors import InvalidInputError
 from rankd.core.rank.matrix import to_graph, to_vertex_weights
-from rankd.core.solve.solver import limits_for, prepare
+from rankd.core.solve.solver import prepare
 
 _DEFAULT_MAX_ITER = 100
 # Normalizing can double an error, and so can adding the ranks that start from `dangling`.
@@ -130,10 +130,10 @@ def _ranks(graph: Csr, seeds: Floats, landing: Floats | None, damping: float, to
     prepared = prepare(graph)
     if landing is not None:
         tolerance *= 1 - damping  # An error in the rank at dead ends is divided by this below.
-    ranks = prepared.solve(seeds, damping, limits_for(seeds, damping, tolerance)).ranks
+    ranks = prepared.solve_within(seeds, damping, tolerance).ranks
     if landing is not None:
         # Each unit that lands is worth 1/(1 - c) of rank in all, spread as the ranks from `landing` are.
-        onward = prepared.solve(landing, damping, limits_for(landing, damping, tolerance)).ranks
+        onward = prepared.solve_within(landing, damping, tolerance).ranks
         stranded = damping * ranks[np.diff(graph.offsets) == 0].sum()
         ranks += stranded / (1 - damping) * (onward / onward.sum())
     return ranks

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.base.arrays import NONE, Csr, Ids, Offsets
+from rankd.core.base.arrays import NONE, Csr, Flags, Ids, Offsets
 from rankd.core.base.jit import kernel
 from rankd.core.solve.components import Partition
 from rankd.core.solve.scc import EDGES, FIRST, LAST, SCC_COLUMNS
@@ -21,20 +21,26 @@ from rankd.core.solve.tuning import Tuning
 _SCC_VISITS = 20  # An edge of an SCC costs about this many times an edge that is visited once.
 _LEAST_BANDS = 4  # For each thread in an SCC. With fewer, most edges would read values a sweep old.
 _SEGMENTS_PER_THREAD = 16  # Enough for threads to finish a level together, though the work is only estimated.
+# Vertices are near each other in an SCC's order within this many places, and this fraction of the SCC.
+_NEAR_VERTICES, _NEAR_PARTS = 4096, 32
+_SAMPLED_VERTICES, _SAMPLED_EDGES = 256, 16  # Of an SCC, and of each of those vertices.
 
 
 class Stage(NamedTuple):
-    """Independent segments, as `solve_segments` takes them. With a `team` above 1, one large SCC."""
+    """Independent segments, as `solve_segments` takes them.
+
+    With a `team` above 1 or if `sliced`, it is one large SCC.
+    """
 
     segments: Offsets
     team: int
+    sliced: bool
 
 
 class Plan(NamedTuple):
     order: Ids  # The vertices in the order of solving.
     position: Ids  # The inverse of `order` for the vertices of SCCs, and NONE for the others.
     sccs: Offsets  # A row for each SCC, as `solve_segments` takes them.
-    teams: Offsets  # By SCC: the number of threads that solve it.
     stages: list[Stage]
 
 
@@ -51,25 +57,32 @@ def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -
     sccs = np.zeros((len(spans), SCC_COLUMNS), np.int64)
     sccs[:, FIRST : LAST + 1] = spans
     _arrange(inward.offsets, partition, starts, order, sccs, position)
-    if alone:
-        everything = Stage(np.array([[0, 0], [n, len(sccs)]], np.int64), team=1)
-        return Plan(order, position, sccs, np.ones(len(sccs), np.int64), [everything])
-    bands = (sccs[:, LAST] - sccs[:, FIRST]) // tuning.least_band_vertices
-    teams = np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, bands // _LEAST_BANDS).clip(1, threads)
-    return Plan(order, position, sccs, teams, _stages(n, sccs, teams, levels))
+    sizes, sliced = sccs[:, LAST] - sccs[:, FIRST], np.zeros(len(sccs), np.bool_)
+    for row in np.flatnonzero(sccs[:, EDGES] >= tuning.sliced_edges):
+        scattered = _scattered_share(inward, order, position, sccs[row])
+        sliced[row] = sizes[row] > tuning.direct_vertices and scattered >= tuning.sliced_scatter
+    teams = np.ones(len(sccs), np.int64)
+    if not alone:
+        bands = sizes // tuning.least_band_vertices
+        teams = np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, bands // _LEAST_BANDS).clip(1, threads)
+    return Plan(order, position, sccs, _stages(n, sccs, teams, sliced, levels))
 
 
-def _stages(vertices: int, sccs: Offsets, teams: Offsets, levels: dict[int, Offsets]) -> list[Stage]:
-    """Cut the order before and after each shared SCC and each busy level."""
-    shared, firsts = teams > 1, np.ascontiguousarray(sccs[:, FIRST])
-    team_at = dict(zip(firsts[shared].tolist(), teams[shared].tolist(), strict=True))
+def _stages(
+    vertices: int, sccs: Offsets, teams: Offsets, sliced: Flags, levels: dict[int, Offsets]
+) -> list[Stage]:
+    """Cut the order before and after each shared or sliced SCC and each busy level."""
+    firsts, apart = np.ascontiguousarray(sccs[:, FIRST]), np.flatnonzero((teams > 1) | sliced)
+    methods = {int(firsts[row]): (int(teams[row]), bool(sliced[row])) for row in apart}
     level_ends = (int(cuts[-1]) for cuts in levels.values())
-    ends = {0, vertices, *team_at, *sccs[shared, LAST].tolist(), *levels, *level_ends}
+    ends = {0, vertices, *methods, *sccs[apart, LAST].tolist(), *levels, *level_ends}
     stages, cuts = [], np.empty(0, np.int64)
     for first, last in pairwise(sorted(ends)):
         cuts = levels.get(first, cuts)
-        places = [first, *cuts[(first < cuts) & (cuts < last)], last]
-        stages.append(Stage(np.column_stack((places, firsts.searchsorted(places))), team_at.get(first, 1)))
+        segments = np.empty((np.count_nonzero(inside := (first < cuts) & (cuts < last)) + 2, 2), np.int64)
+        segments[0, 0], segments[1:-1, 0], segments[-1, 0] = first, cuts[inside], last
+        segments[:, 1] = firsts.searchsorted(segments[:, 0])
+        stages.append(Stage(segments, *methods.get(first, (1, False))))
     return stages
 
 
@@ -132,3 +145,22 @@ def _arrange(
             position[v] = place
             edges += offsets[v + 1] - offsets[v]
         sccs[row, EDGES] = edges
+
+
+@kernel
+def _scattered_share(inward: Csr, order: Ids, position: Ids, scc: Offsets) -> float:
+    """The share of an SCC's edges that join vertices far apart in the order, from a sample of fixed size.
+
+    Where it is low, as in web graphs and meshes, sweeps in that order converge sooner and stay in the cache.
+    Where it is high the order is worth little, and sorting the rows for vector instructions wins.
+    """
+    first, size = scc[FIRST], scc[LAST] - scc[FIRST]
+    near, inside, far = min(size // _NEAR_PARTS, _NEAR_VERTICES), 0, 0
+    for place in range(first, first + size, size // _SAMPLED_VERTICES + 1):
+        start, stop = inward.offsets[order[place]], inward.offsets[order[place] + 1]
+        for e in range(start, min(stop, start + _SAMPLED_EDGES)):
+            source = position[inward.targets[e]]
+            if first <= source < first + size:
+                inside += 1
+                far += abs(source - place) > near
+    return far / max(inside, 1)

@@ -4,13 +4,12 @@ Only the measurement ends a solve, so neither the acceleration nor the rounding 
 Most SCCs pass after one round.
 """
 
-import math
-
 import numpy as np
 
 from rankd.core.base.arrays import Flags, Offsets, Records
-from rankd.core.base.intrinsics import atomic_add
+from rankd.core.base.intrinsics import atomic_add, atomic_load
 from rankd.core.base.jit import inlined, kernel, subroutine
+from rankd.core.solve.anderson import patience_at
 from rankd.core.solve.bands import apply_correction, lay_out, measure
 from rankd.core.solve.direct import correct_directly, equalize_ties
 from rankd.core.solve.sweeps import begin_round, choose_mixture, mix, remember, sweep
@@ -39,8 +38,6 @@ _MEASURE, _LAY_OUT, _BEGIN_ROUND, _SWEEP, _MIX, _APPLY, _HELP = np.arange(7, dty
 _STRICTNESS = 0.5
 # Rounds that fail to halve the failing residuals. The first ends the acceleration, and the last the solve.
 _MAX_STALLS = 6
-# Sweeps that a round may take to get going, at any damping.
-_LEAST_PATIENCE = 8
 # With this many bands to a thread, few edges join bands that are swept at the same time.
 _BANDS_PER_THREAD = 32
 
@@ -88,13 +85,13 @@ def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning:
     """Bring one SCC's true residuals within their thresholds, or set FAILED. One that passes is kept."""
     job = work.job[0]
     job.first, job.size, job.team = scc[FIRST], scc[LAST] - scc[FIRST], team
-    job.history, job.strictness = len(work.mixture), _STRICTNESS
+    job.history, job.strictness, job.rank_share = len(work.mixture), _STRICTNESS, system.rank_share
     _cut_into_bands(work.job, work.band_at, tuning)
     work.counters[ROOM_TAKEN] = 0
     direct = job.size <= tuning.direct_vertices
 
     _run(system, work, _MEASURE if direct or system.warm else _LAY_OUT)
-    least_excess, stalls = np.inf, 0
+    least_excess, stalls, earlier_rounds = np.inf, 0, scc[ROUNDS]
     while True:
         excess = total(work.sums, job.bands, EXCESS)
         if excess == 0:
@@ -102,16 +99,16 @@ def _solve_scc(system: System, work: Workspace, scc: Offsets, team: int, tuning:
         if not excess < least_excess / 2:
             job.history = 1
             stalls += 1
-            if stalls == _MAX_STALLS:
-                scc[FAILED] = True
-                return
+        if stalls == _MAX_STALLS or atomic_load(system.stop, 0):
+            scc[FAILED] = True
+            return
         least_excess = min(least_excess, excess)
         if direct:
             correct_directly(system, job.first, job.size, work.residuals, work.dense)
             if scc[ROUNDS] == 0:
                 equalize_ties(system, job.first, job.size, work.residuals)
         else:
-            if system.warm and scc[ROUNDS] == 0:
+            if system.warm and scc[ROUNDS] == earlier_rounds:
                 _run(system, work, _LAY_OUT)
             scc[SWEEPS] += _correct_by_sweeps(system, work, tuning.patience)
             job.strictness /= 2
@@ -138,8 +135,7 @@ def _cut_into_bands(jobs: Records, band_at: Offsets, tuning: Tuning) -> None:
 def _correct_by_sweeps(system: System, work: Workspace, most_patience: int) -> int:
     """Sweep until the changes are small enough or stop shrinking. Returns the number of sweeps."""
     job = work.job[0]
-    # Plain sweeps shrink the residual by the damping or better, so they quarter it within this many.
-    patience = min(_LEAST_PATIENCE + math.log(0.25) / math.log(system.damping), most_patience)
+    patience = patience_at(system.damping, most_patience)
     job.scale, job.sweeps = total(work.sums, job.bands, NORM), 0
     work.values[2 * job.size] = 0
     _run(system, work, _BEGIN_ROUND)
@@ -149,7 +145,7 @@ def _correct_by_sweeps(system: System, work: Workspace, most_patience: int) -> i
         excess = total(work.sums, job.bands, EXCESS)
         if excess < least_excess / 2:
             least_excess, deadline = excess, job.sweeps + patience
-        if not 0 < excess < np.inf or job.sweeps >= deadline:
+        if not 0 < excess < np.inf or job.sweeps >= deadline or atomic_load(system.stop, 0):
             break
         choose_mixture(work)
         _run(system, work, _MIX)

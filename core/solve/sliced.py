@@ -133,6 +133,7 @@ class SlicedSolver:
         reduction: float = 0.0,
         rank_share: float = 0.0,
         cancelled: Callable[[], bool] | None = None,
+        stop: Offsets | None = None,
     ) -> Outcome:
         """Fill `ranks` and `residuals`, starting from 0, or if `warm` from the `ranks` as they are.
 
@@ -141,7 +142,8 @@ class SlicedSolver:
         float32. Either way `residuals` is `b + c·Aᵀx - x`, to within 3ε of the sum of the sizes of the row's
         inflows. If no weight is negative, no rank is, and a row that no weight reaches stays exactly 0.
 
-        The same layout and input give the same bits. Raises CancelledError, as `stop_flag` says.
+        The same layout and input give the same bits. Raises CancelledError, as `stop_flag` says. A caller
+        who has such a flag gives it as `stop` instead: the solve then ends unconverged once it is set.
         """
         layout, work, tuning = self.layout, self._work, self._tuning
         if not warm:
@@ -157,8 +159,11 @@ class SlicedSolver:
             finally:
                 work.counters[DISMISSED] = True
 
-        with stop_flag(cancelled) as stop:
-            jobs = [partial(work_on, stop, member == 0) for member in range(layout.team)]
+        with stop_flag(cancelled) as own_stop:
+            jobs = [
+                partial(work_on, own_stop if stop is None else stop, member == 0)
+                for member in range(layout.team)
+            ]
             return Outcome(*run_together(jobs)[0])
 
 

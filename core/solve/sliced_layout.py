@@ -79,20 +79,22 @@ def lay_out(
     *,
     spare_rows: int = 0,
     overlay_entries: int = 0,
+    lengths: Ids | None = None,
     tuning: Tuning = Tuning(),  # noqa: B008
 ) -> SlicedRows:
     """The layout of the edges among `vertices`, which are distinct. Reads their in-edges twice.
 
     `out_weights` is by vertex, and counts edges that leave the set and loops; a dead end has 0 or 1. Its
     length bounds the ids that `add_vertex` takes. Sweeps converge fastest if most edges point forward in
-    `vertices`. Up to `threads` threads build the layout and later sweep it, if it is large enough.
+    `vertices`. Up to `threads` threads build the layout and later sweep it, if it is large enough. A caller
+    who has counted each vertex's in-edges from the others saves one reading by giving those `lengths`.
     """
     row_of = np.full(len(out_weights), NONE, np.uint32)
-    row_of[vertices] = 0
-    lengths = np.empty(len(vertices), np.uint32)
-    parts = max(1, min(threads, len(vertices) // tuning.sliced_rows_per_thread))
-    cuts = pairwise(len(vertices) * i // parts for i in range(parts + 1))
-    run_together([partial(_count_entries, edges, row_of, vertices[a:b], lengths[a:b]) for a, b in cuts])
+    if lengths is None:
+        row_of[vertices] = 0
+        lengths = np.empty(len(vertices), np.uint32)
+        parts = in_parts(len(vertices), threads, tuning)
+        run_together([partial(_count_entries, edges, row_of, vertices[a:b], lengths[a:b]) for a, b in parts])
 
     spare_rows += -spare_rows % LANES
     filled = len(vertices) + -len(vertices) % LANES
@@ -123,6 +125,12 @@ def lay_out(
     taken = np.zeros(1, np.int64)
     run_together([partial(_fill_bands, layout, edges, out_weights, taken)] * team)
     return layout
+
+
+def in_parts(rows: int, threads: int, tuning: Tuning) -> list[tuple[int, int]]:
+    """Equal ranges of rows, one for each thread that they are worth."""
+    parts = max(1, min(threads, rows // tuning.sliced_rows_per_thread))
+    return list(pairwise(rows * i // parts for i in range(parts + 1)))
 
 
 def _cut_into_bands(starts: Offsets, team: int, tuning: Tuning) -> Offsets:

@@ -1,5 +1,6 @@
 """The componentwise solve of `R = W + c·AᵀR`, from the top level down."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,19 +10,19 @@ from rankd.core.base.arrays import Csr, Flags, Floats, Offsets
 from rankd.core.base.csr import transpose
 from rankd.core.errors import ConvergenceError
 from rankd.core.solve.components import Partition, find_partition
-from rankd.core.solve.plan import Plan, make_plan
+from rankd.core.solve.limits import LEAST_LIMIT as LEAST_LIMIT
+from rankd.core.solve.limits import WeightSummary, limits_for
+from rankd.core.solve.plan import Plan, Stage, make_plan
 from rankd.core.solve.residual import by_vertex, out_weights
 from rankd.core.solve.scc import EDGES, FAILED, FIRST, LAST, ROUNDS, SWEEPS, solve_segments
+from rankd.core.solve.sliced_scc import solve_sliced
 from rankd.core.solve.system import System
 from rankd.core.solve.team import DISMISSED
-from rankd.core.solve.threads import run_together, thread_count
+from rankd.core.solve.threads import run_together, stop_flag, thread_count
 from rankd.core.solve.tuning import Tuning
 from rankd.core.solve.workspace import Workspace, new_workspace
 
 TUNING = Tuning()  # Read each time that a graph is prepared.
-
-# A rank much smaller than this underflows when it is divided by the largest out-weight.
-LEAST_LIMIT = 1e-200
 
 
 class Solution(NamedTuple):
@@ -44,12 +45,32 @@ class Prepared(NamedTuple):
     threads: int
     tuning: Tuning
 
-    def solve(self, weights: Floats, damping: float, limits: Floats, start: Floats | None = None) -> Solution:
-        """Ranks whose true residual is within `limits`, plus half the rounding allowance, at every vertex.
+    def solve_within(
+        self, weights: Floats, damping: float, tolerance: float, cancelled: Callable[[], bool] | None = None
+    ) -> Solution:
+        """Ranks that keep the promise at `tolerance`: at every vertex, and in sum. See `limits_for`."""
+        limits = limits_for(WeightSummary.of(weights), damping, tolerance)
+        fixed = limits.fixed(weights)
+        return self.solve(weights, damping, fixed, rank_share=limits.rank_share, cancelled=cancelled)
+
+    def solve(
+        self,
+        weights: Floats,
+        damping: float,
+        limits: Floats,
+        start: Floats | None = None,
+        *,
+        rank_share: float = 0.0,
+        cancelled: Callable[[], bool] | None = None,
+    ) -> Solution:
+        """Ranks whose true residuals are within `limits + rank_share·ranks` and half the rounding allowance.
 
         An SCC or single vertex whose `start` already passes keeps it bit for bit. With no `start`, a vertex
         that no weight reaches gets exactly 0. The same input and number of threads give the same bits.
         Raises ConvergenceError. Limits under LEAST_LIMIT may be out of reach where edge weights are extreme.
+
+        Another thread asks `cancelled` every 10 ms. Once it is true, the solve ends with CancelledError
+        within about one pass over the edges.
         """
         n, warm, partition = self.inward.vertices, start is not None, self.partition
         ranks = np.zeros(n) if start is None else by_vertex(n, start).copy()
@@ -58,9 +79,9 @@ class Prepared(NamedTuple):
         structure = *self.inward, self.out_weights, plan.order, plan.position
         state = by_vertex(n, weights), by_vertex(n, limits), ranks, flows
         solved = np.zeros(n if warm else 0, np.bool_)
-        scanned = _run_plan(
-            plan, System(*structure, *state, float(damping), warm), solved, self.threads, self.tuning
-        )
+        with stop_flag(cancelled) as stop:
+            system = System(*structure, *state, stop, float(damping), float(rank_share), warm)
+            scanned = _run_plan(plan, system, solved, self.threads, self.tuning)
 
         sccs = plan.sccs
         scanned += int(sccs[:, EDGES] @ (sccs[:, SWEEPS] + sccs[:, ROUNDS] + 1))
@@ -92,11 +113,14 @@ def solve(
     limits: Floats,
     *,
     start: Floats | None = None,
+    rank_share: float = 0.0,
     partition: Partition | None = None,
     threads: int | None = None,
+    cancelled: Callable[[], bool] | None = None,
 ) -> Solution:
     """Prepare the graph and solve it once, as `Prepared.solve` says."""
-    return prepare(graph, partition, threads).solve(weights, damping, limits, start)
+    prepared = prepare(graph, partition, threads)
+    return prepared.solve(weights, damping, limits, start, rank_share=rank_share, cancelled=cancelled)
 
 
 def full_solve(
@@ -107,55 +131,45 @@ def full_solve(
     *,
     partition: Partition | None = None,
     threads: int | None = None,
+    cancelled: Callable[[], bool] | None = None,
 ) -> Solution:
-    """Ranks within `tolerance`, relative: at every vertex, or in sum where some vertex weight is 0."""
-    limits = limits_for(weights, damping, tolerance)
-    return solve(graph, weights, damping, limits, partition=partition, threads=threads)
-
-
-def limits_for(weights: Floats, damping: float, tolerance: float) -> Floats:
-    """The limits on the residual that keep the ranks within `tolerance`."""
-    limits = tolerance * weights
-    if len(weights) and limits.min() == 0:
-        # These sum to (1 - c)·tolerance·ΣW, and a residual grows into an error by 1/(1 - c) at most.
-        return (limits + max(float(limits.mean()), LEAST_LIMIT)) * ((1 - damping) / 2)
-    return limits
+    """Prepare the graph and solve it once, as `Prepared.solve_within` says."""
+    return prepare(graph, partition, threads).solve_within(weights, damping, tolerance, cancelled)
 
 
 def _run_plan(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tuning) -> int:
     """Run the plan's stages in order. Returns the edges scanned outside SCCs."""
-    history = tuning.long_history if system.damping >= tuning.long_history_damping else tuning.history
-
-    def workspace_for(sccs: Offsets) -> Workspace:
-        rows, edges = (sccs[:, LAST] - sccs[:, FIRST]).max(initial=0), sccs[:, EDGES].max(initial=0)
-        return new_workspace(int(rows), int(edges), len(system.edge_weights) > 0, history, tuning)
-
-    workspaces = [workspace_for(plan.sccs)]
-
-    def work_on(segments: Offsets, taken: Offsets, work: Workspace, team: int) -> int:
-        try:
-            return solve_segments(system, work, plan.sccs, segments, taken, solved, team, tuning)
-        finally:
-            work.counters[DISMISSED] = True
-
     scanned = 0
-    for segments, team in plan.stages:
-        job = partial(work_on, segments, np.zeros(1, np.int64))
-        if team > 1:
-            workspaces[0].counters[DISMISSED] = False
-            jobs = [partial(job, workspaces[0], team), *[partial(job, workspaces[0], 0)] * (team - 1)]
-        else:
-            workers = min(threads, len(segments) - 1)
-            workspaces += [workspace_for(plan.sccs[plan.teams == 1]) for _ in range(len(workspaces), workers)]
-            jobs = [partial(job, work, 1) for work in workspaces[:workers]]
-        scanned += sum(run_together(jobs))
-        _check(plan.sccs[segments[0, 1] : segments[-1, 1]], system.damping)
+    for stage in plan.stages:
+        sccs = plan.sccs[stage.segments[0, 1] : stage.segments[-1, 1]]
+        if not stage.sliced:
+            scanned += _run_stage(stage, plan.sccs, system, solved, threads, tuning)
+        elif not solve_sliced(system, sccs[0], threads, tuning):  # Go on in float64.
+            _run_stage(stage, plan.sccs, system._replace(warm=True), solved, threads, tuning)
+        for scc in sccs[sccs[:, FAILED] != 0]:
+            raise ConvergenceError(
+                f"the ranks of an SCC of {scc[LAST] - scc[FIRST]:,} vertices stopped improving short of the "
+                f"tolerance at damping {system.damping}; use a lower damping or a looser tolerance"
+            )
     return scanned
 
 
-def _check(sccs: Offsets, damping: float) -> None:
-    for scc in sccs[sccs[:, FAILED] != 0]:
-        raise ConvergenceError(
-            f"the ranks of an SCC of {scc[LAST] - scc[FIRST]:,} vertices stopped improving short of the "
-            f"tolerance at damping {damping}; use a lower damping or a looser tolerance"
-        )
+def _run_stage(
+    stage: Stage, sccs: Offsets, system: System, solved: Flags, threads: int, tuning: Tuning
+) -> int:
+    """Solve the stage in the order's own layout. Returns the edges scanned outside SCCs."""
+    segments, team, _ = stage
+    own, taken = sccs[segments[0, 1] : segments[-1, 1]], np.zeros(1, np.int64)
+    rows, edges = int((own[:, LAST] - own[:, FIRST]).max(initial=0)), int(own[:, EDGES].max(initial=0))
+    weighted, history = len(system.edge_weights) > 0, tuning.history_at(system.damping)
+
+    def work_on(work: Workspace, team: int) -> int:
+        try:
+            return solve_segments(system, work, sccs, segments, taken, solved, team, tuning)
+        finally:
+            work.counters[DISMISSED] = True
+
+    workers = min(threads, len(segments) - 1)
+    workspaces = [new_workspace(rows, edges, weighted, history, tuning) for _ in range(workers)]
+    helpers = [partial(work_on, workspaces[0], 0)] * (team - 1)
+    return sum(run_together([*(partial(work_on, work, team) for work in workspaces), *helpers]))

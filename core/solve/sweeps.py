@@ -9,7 +9,7 @@ import numpy as np
 
 from rankd.core.base.intrinsics import add_in_any_order, multiply_add, prefetch
 from rankd.core.base.jit import subroutine
-from rankd.core.solve.direct import eliminate
+from rankd.core.solve.anderson import find_mixture
 from rankd.core.solve.team import SWEPT, await_count, count_one
 from rankd.core.solve.workspace import EXCESS, GROUP, PRODUCTS, ROW_END, Workspace, band_rows, total
 
@@ -80,10 +80,11 @@ def remember(work: Workspace, band: int) -> None:
     size, newest = np.uint64(job.size), job.sweeps % job.history
     top, bottom = band_rows(work.job, band)
     values, changes, advances = work.values, work.changes[newest], work.advances[newest]
-    excess = 0.0
+    # The thresholds of a cold start do not yet hold their share of the ranks.
+    excess, precision = 0.0, _SWEEP_PRECISION + job.strictness * job.rank_share
     for row in range(top, bottom):
         advance, per_gain = values[row] - values[size + row], 1 / work.gains[row]
-        over = (abs(advance) - _SWEEP_PRECISION * abs(values[row])) * per_gain - work.thresholds[row]
+        over = (abs(advance) - precision * abs(values[row])) * per_gain - work.thresholds[row]
         excess = add_in_any_order(excess, 0.0 if over <= 0 else over)
         changes[row] = advance * per_gain
         advances[row] += np.float32(advance)
@@ -97,26 +98,17 @@ def remember(work: Workspace, band: int) -> None:
 
 @subroutine
 def choose_mixture(work: Workspace) -> None:
-    """Find the weights, summing to 1, that give the remembered changes their least sum of squares."""
-    job, dense, products = work.job[0], work.dense, work.products
+    """Fill `mixture` for `mix`. Needs every band's PRODUCTS from `remember`."""
+    job, products = work.job[0], work.products
     newest, count = job.sweeps % job.history, min(job.sweeps + 1, job.history)
     for slot in range(count):
         products[newest, slot] = products[slot, newest] = total(work.sums, job.bands, PRODUCTS + slot)
-    for i in range(count):
-        for j in range(count):
-            dense[i, j] = products[i, j]
-        dense[i, i] *= 1 + _RIDGE
-        dense[i, count] = 1
-    eliminate(dense, count)
-    weight = 0.0
-    for slot in range(count):
-        weight += dense[slot, count]
+    find_mixture(products, count, newest, _RIDGE, work.dense, work.mixture)
     # The history holds differences between sweeps, so each is subtracted with the weight of all older sweeps.
     older = 0.0
     for age in range(count - 1, -1, -1):
         slot = (job.sweeps - age) % job.history
-        work.mixture[slot] = older if np.isfinite(older) else 0.0
-        older += dense[slot, count] / weight
+        work.mixture[slot], older = older, older + work.mixture[slot]
 
 
 @subroutine

@@ -21,7 +21,7 @@ class System(NamedTuple):
     """A solve's state, by vertex. `flows[u]` is always `damping * ranks[u] / out_weights[u]`.
 
     Row `v` of the first three arrays holds the edges into `v`. `order` and `position` are the plan's.
-    A `warm` solve began from given ranks.
+    A `warm` solve began from given ranks. Kernels give up once `stop[0]` is set.
     """
 
     offsets: Offsets
@@ -34,7 +34,9 @@ class System(NamedTuple):
     limits: Floats
     ranks: Floats
     flows: Floats
+    stop: Offsets
     damping: float
+    rank_share: float
     warm: bool
 
 
@@ -47,7 +49,7 @@ def set_rank(system: System, v: int, rank: float) -> None:
 @inlined
 def threshold(system: System, v: int) -> float:
     """The largest residual that passes at `v`."""
-    passing: float = system.limits[v] + ALLOWANCE * system.ranks[v]
+    passing: float = system.limits[v] + (system.rank_share + ALLOWANCE) * system.ranks[v]
     return passing
 
 

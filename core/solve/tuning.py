@@ -25,6 +25,9 @@ class Tuning(NamedTuple):
     long_history_damping: float = 0.95
     # Sweeps that may pass without halving the error. Plain sweeps need fewer up to damping 0.9999.
     patience: int = 16_000
+    # An SCC gets sliced rows from this many edges on, if at least this share of them is scattered.
+    sliced_edges: int = 30_000
+    sliced_scatter: float = 0.5
     # In sliced rows, a row of this many entries fills whole vectors by itself with little padding.
     long_row: int = 128
     # Each thread that builds sliced rows needs this many rows, and each that sweeps them this many entries.

@@ -29,6 +29,7 @@ JOB = np.dtype(
         ("history", np.int64),  # The number of sweeps combined in this round.
         ("scale", np.float64),  # The unit of this round's values, which keeps them in float32's range.
         ("strictness", np.float64),  # The share of each threshold that this round aims at.
+        ("rank_share", np.float64),  # The system's.
     ],
     align=True,
 )

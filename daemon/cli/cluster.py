@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from rankd.core.base.rules import Settings
+from rankd.core.errors import InvalidInputError
 from rankd.daemon.api.text import counted
 from rankd.daemon.batch.cluster.connection import connect
 from rankd.daemon.batch.cluster.loading import load
@@ -24,6 +25,10 @@ def rank_on_cluster(
     format: Format | None,
     output: Path | None,
 ) -> None:
+    if settings.is_timed:
+        raise InvalidInputError(
+            "--scheduler: cannot be used with --half-life or --ttl, which need all events in one order"
+        )
     partitioned = names_a_folder(output, format)
     with connect(scheduler, workers) as cluster:
         with progress("Reading"):
@@ -37,9 +42,9 @@ def rank_on_cluster(
         solved = iterate(cluster, graph, settings, _note_round)
         note(f"Solved in {counted(solved.rounds, 'round', 'rounds')} of {solved.round_bytes:,} bytes each")
         if partitioned and output is not None:
-            write_folder(cluster, graph, solved, settings.damping, top, output)
+            write_folder(cluster, graph, solved, top, output)
         else:
-            write_file(cluster, graph, solved, settings.damping, top, format, output)
+            write_file(cluster, graph, solved, top, format, output)
 
 
 def _note_round(done: Round) -> None:

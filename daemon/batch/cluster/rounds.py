@@ -12,12 +12,13 @@ import numpy as np
 
 from rankd.core.base.rules import ROUNDING_ALLOWANCE, Settings
 from rankd.core.errors import ConvergenceError
+from rankd.core.solve.limits import Limits, WeightSummary, limits_for
 from rankd.daemon.batch.cluster import shards
 from rankd.daemon.batch.cluster.anderson import Anderson
 from rankd.daemon.batch.cluster.connection import Cluster, Future
 from rankd.daemon.batch.cluster.loading import ShardedGraph
-from rankd.daemon.batch.cluster.shards import AuditResult, Limits
-from rankd.daemon.batch.local.ranking import ResidualSize
+from rankd.daemon.batch.cluster.shards import AuditResult
+from rankd.daemon.batch.tables import Totals
 
 # While the guess is poor, a shard solves only to _INNER_LEAD of the guess's error. In the end it solves to
 # _INNER_SHARE of the limits.
@@ -39,8 +40,7 @@ class Solved(NamedTuple):
     """`ranks` are the futures of each shard's `Ranks`."""
 
     ranks: list[Future]
-    total_rank: float
-    residual_size: ResidualSize
+    totals: Totals
     rounds: int
     round_bytes: int
 
@@ -52,11 +52,13 @@ def iterate(
     on_round: Callable[[Round], None],
 ) -> Solved:
     shard_stats, damping = graph.shard_stats, settings.damping
-    limits = _promise(graph, settings)
-    passing = limits.at(np.concatenate([stats.boundary_weights for stats in shard_stats]))
+    total, lightest, vertices = zip(*(stats.weights for stats in shard_stats), strict=True)
+    weights = WeightSummary(math.fsum(total), min(lightest), sum(vertices))
+    limits = limits_for(weights, damping, settings.tolerance)
+    fixed_limits = limits.fixed(np.concatenate([stats.boundary_weights for stats in shard_stats]))
     cuts = np.cumsum([len(stats.boundary_weights) for stats in shard_stats])[:-1]
 
-    guess, anderson = np.zeros(len(passing)), Anderson()
+    guess, anderson = np.zeros(len(fixed_limits)), Anderson()
     ranks: list[Future] = [None] * len(shard_stats)
     crossing = sum(stats.crossing_edges for stats in shard_stats) / max(1, sum(c.edges for c in shard_stats))
     looseness, caution = max(_INNER_SHARE, _INNER_LEAD * crossing / settings.tolerance), 1.0
@@ -64,7 +66,7 @@ def iterate(
     number = 0
     while True:
         number += 1
-        inner = Limits(limits.slope * looseness * caution, limits.floor * looseness * caution)
+        inner = limits.times(looseness * caution)
         if number > 1 and (number - 1) % CHAINED_ROUNDS == 0:
             ranks = cluster.results([cluster.submit(shards.own_ranks, part) for part in ranks])
         parts = zip(graph.shards, graph.vertex_sets, np.split(guess, cuts), ranks, strict=True)
@@ -74,19 +76,16 @@ def iterate(
         inflow = np.concatenate(cluster.results(_exchange(cluster, graph, ranks)))
 
         change = np.abs(inflow - guess)
+        passing = fixed_limits + limits.rank_share * inflow  # No rank is less than its inflow.
         worst = float(np.max(change / (passing + ROUNDING_ALLOWANCE * inflow), initial=0))
         on_round(Round(number, max(worst, looseness * caution) * settings.tolerance))
         if worst < 1 and looseness * caution < 1:
             audits = _audit(cluster, graph, ranks, limits, damping)
             if all(result.worst <= 1 for result in audits):
-                residual_size = ResidualSize(
-                    max(v.residual_size.share for v in audits), sum(v.residual_size.total for v in audits)
-                )
                 ghosts = sum(int(stats.ghosts.sum()) for stats in shard_stats)
                 total_rank = math.fsum(result.total_rank for result in audits)
-                return Solved(
-                    ranks, total_rank, residual_size, number, (ghosts + 2 * len(guess)) * guess.itemsize
-                )
+                totals = Totals(total_rank, weights.error_bound(damping, settings.tolerance))
+                return Solved(ranks, totals, number, (ghosts + 2 * len(guess)) * guess.itemsize)
 
         if (size := float(change.sum())) < least:
             least, improved = size, number
@@ -106,15 +105,6 @@ def iterate(
 def _patience(damping: float) -> float:
     """Rounds in which plain iteration gains a factor of e⁵ at the very least."""
     return 20 + 5 / (1 - damping)
-
-
-def _promise(graph: ShardedGraph, settings: Settings) -> Limits:
-    """The limits of the one-machine solve: at every vertex, or in sum where some vertex weight is 0."""
-    if min(stats.least_weight for stats in graph.shard_stats) > 0:
-        return Limits(settings.tolerance, 0.0)
-    mean = sum(c.total_weight for c in graph.shard_stats) / sum(c.vertices for c in graph.shard_stats)
-    slope = settings.tolerance * (1 - settings.damping) / 2
-    return Limits(slope, max(slope * mean, 1e-200))
 
 
 def _exchange(cluster: Cluster, graph: ShardedGraph, outgoing: list[Future]) -> list[Future]:

@@ -14,15 +14,15 @@ import numpy as np
 from rankd.core.base.arrays import Floats, Ids, Offsets
 from rankd.core.base.csr import from_edges, transpose, without_loops
 from rankd.core.base.rules import ROUNDING_ALLOWANCE, Settings
+from rankd.core.solve.limits import Limits, WeightSummary
 from rankd.core.solve.residual import true_residual
 from rankd.core.solve.solver import Prepared, prepare
 from rankd.daemon.batch.cluster.routing import Rows, by_owner, take
-from rankd.daemon.batch.local.ranking import ResidualSize, residual_size_of
 from rankd.storage.formats.numbering import Numbering, TableBuilder
 from rankd.storage.formats.options import Duplicates
 from rankd.storage.formats.values import EdgeBlock, NameColumn
 
-_GHOST_LIMIT = 1e-300  # A ghost's rank is always brought up to date, to within rounding.
+_GHOST_LIMIT = 1e-300  # A ghost starts from 0, so its rank is always brought up to date.
 _AUDIT_ALLOWANCE = ROUNDING_ALLOWANCE * 3 / 4  # The rest is for the rounding of the audit itself.
 
 
@@ -62,26 +62,14 @@ class ShardStats(NamedTuple):
     edges: int
     crossing_edges: int
     ghosts: Offsets  # How many there are of each shard's vertices.
-    least_weight: float
-    total_weight: float
+    weights: WeightSummary
     boundary_weights: Floats
-
-
-class Limits(NamedTuple):
-    """The residual that passes at a vertex of weight `w` is `slope * w + floor`."""
-
-    slope: float
-    floor: float
-
-    def at(self, weights: Floats) -> Floats:
-        return self.slope * weights + self.floor
 
 
 class AuditResult(NamedTuple):
     """`worst` is the largest true residual over what passes there."""
 
     worst: float
-    residual_size: ResidualSize
     total_rank: float
 
 
@@ -141,8 +129,7 @@ def stats_of(shard: Shard, owned: OwnedVertices) -> ShardStats:
         edges=shard.edges,
         crossing_edges=int(inward.offsets[-1] - inward.offsets[len(weights)]),
         ghosts=np.diff(shard.ghosts),
-        least_weight=float(weights.min(initial=np.inf)),
-        total_weight=float(weights.sum()),
+        weights=WeightSummary.of(weights),
         boundary_weights=weights[owned.boundary],
     )
 
@@ -165,9 +152,10 @@ def solve_shard(
     """The ranks, if `inflow` is what the other shards send to the boundary."""
     weights = _with_ghosts(shard, owned.weights, 0.0)
     weights[owned.boundary] += inflow
-    passing = _with_ghosts(shard, limits.at(owned.weights), _GHOST_LIMIT)
+    passing = _with_ghosts(shard, limits.fixed(owned.weights), _GHOST_LIMIT)
     earlier = None if start is None else _with_ghosts(shard, start.own, 0.0)
-    return _apart(shard, shard.prepared.solve(weights, damping, passing, earlier).ranks)
+    solution = shard.prepared.solve(weights, damping, passing, earlier, rank_share=limits.rank_share)
+    return _apart(shard, solution.ranks)
 
 
 def local_residual(shard: Shard, owned: OwnedVertices, ranks: Ranks, damping: float) -> Ranks:
@@ -198,10 +186,8 @@ def receive(owned: OwnedVertices, senders: Sequence[int], *amounts: Floats) -> F
 def audit(owned: OwnedVertices, ranks: Ranks, local: Ranks, inflow: Floats, limits: Limits) -> AuditResult:
     residual = local.own.copy()
     residual[owned.boundary] += inflow
-    worst = np.max(np.abs(residual) / (limits.at(owned.weights) + _AUDIT_ALLOWANCE * ranks.own), initial=0)
-    return AuditResult(
-        float(worst), residual_size_of(residual, owned.weights, ranks.own), float(ranks.own.sum())
-    )
+    passing = limits.fixed(owned.weights) + (limits.rank_share + _AUDIT_ALLOWANCE) * ranks.own
+    return AuditResult(float(np.max(np.abs(residual) / passing, initial=0)), float(ranks.own.sum()))
 
 
 def _in_order(routed: Iterable[list[Rows]]) -> list[Rows]:

@@ -6,20 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rankd.core.base.arrays import Csr, EdgeTable, Floats, Names, Offsets, RankTable
+from rankd.core.base.bound import ErrorBound
 from rankd.core.base.csr import from_edges, without_loops
-from rankd.core.base.rules import EPSILON, Settings
+from rankd.core.base.rules import Settings
 from rankd.core.solve.components import Partition
-from rankd.core.solve.residual import true_residual
+from rankd.core.solve.limits import WeightSummary
 from rankd.core.solve.solver import full_solve
-
-BATCH_ROWS = 1 << 16
-
-
-class ResidualSize(NamedTuple):
-    """The residuals' largest share of their vertices' weights, and their sum."""
-
-    share: float
-    total: float
 
 
 class Ranked(NamedTuple):
@@ -27,8 +19,7 @@ class Ranked(NamedTuple):
     graph: Csr  # With its loops, even where they do not count.
     partition: Partition
     ranks: Floats
-    residual_size: ResidualSize
-    damping: float
+    bound: ErrorBound
 
 
 def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None) -> Ranked:
@@ -37,51 +28,17 @@ def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None)
     weights = np.full(graph.vertices, float(settings.default_weight))
     weights[table.weighted_vertices] = table.vertex_weights
     counted = without_loops(graph) if settings.ignore_loops else graph
-    damping = settings.damping
-    solution = full_solve(counted, weights, damping, settings.tolerance, threads=threads)
-    ranks, partition = solution.ranks, solution.partition
-    residual = true_residual(counted, weights, damping, ranks)
-    return Ranked(table.names, graph, partition, ranks, residual_size_of(residual, weights, ranks), damping)
-
-
-def residual_size_of(residual: Floats, weights: Floats, ranks: Floats) -> ResidualSize:
-    at_most = np.abs(residual) + 4 * EPSILON * ranks  # The residual has been rounded too.
-    share = np.max(at_most / weights, initial=0) if weights.all() else np.inf
-    return ResidualSize(float(share), float(at_most.sum()))
-
-
-def error_bounds(ranks: Floats, residual_size: ResidualSize, damping: float) -> Floats:
-    """How far each rank can be from the exact one, by the better of two proofs.
-
-    A residual within `share` of every weight puts every rank within `share` of the exact one. And the errors
-    add up to at most the residuals' `total` over `1 - damping`.
-    """
-    bounds = np.full(len(ranks), residual_size.total / (1 - damping))
-    return (
-        np.minimum(bounds, ranks * (residual_size.share / (1 - residual_size.share)))
-        if residual_size.share < 1
-        else bounds
-    )
+    solution = full_solve(counted, weights, settings.damping, settings.tolerance, threads=threads)
+    bound = WeightSummary.of(weights).error_bound(settings.damping, settings.tolerance)
+    return Ranked(table.names, graph, solution.partition, solution.ranks, bound)
 
 
 def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
     """The records of these vertices, in order, a batch at a time."""
-    from rankd.storage.formats.order import take_names
+    from rankd.daemon.batch.tables import Totals, rank_tables
 
-    total, partition = ranked.ranks.sum() or 1.0, ranked.partition
-    for first in range(0, len(vertices), BATCH_ROWS):
-        batch = vertices[first : first + BATCH_ROWS]
-        rank, component = ranked.ranks[batch], partition.component[batch]
-        yield RankTable(
-            names=take_names(ranked.names, batch),
-            rank=rank,
-            normalized=rank / total,
-            error_bound=error_bounds(rank, ranked.residual_size, ranked.damping),
-            level=partition.level[component],
-            component=component,
-            cyclic=partition.cyclic[component],
-            component_size=partition.size[component],
-        )
+    totals = Totals(float(ranked.ranks.sum()), ranked.bound)
+    return rank_tables(ranked.names, ranked.ranks, vertices, totals, ranked.partition)
 
 
 def load_kernels() -> None:

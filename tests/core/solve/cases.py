@@ -24,12 +24,16 @@ EAGER = Tuning(
     sliced_rows_per_thread=4,
     sliced_entries_per_thread=4,
 )
+# The same, with every swept SCC on sliced rows.
+SLICED = EAGER._replace(sliced_edges=1, sliced_scatter=0.0)
 PATHS = {
     "default": (Tuning(), 1),
     "swept": (EAGER, 1),
     "plain sweeps": (EAGER._replace(history=1, long_history=1), 1),
     "two threads": (EAGER, 2),
     "three threads": (EAGER, 3),
+    "sliced": (SLICED, 1),
+    "sliced on two threads": (SLICED, 2),
     "levels only": (EAGER._replace(edges_per_thread=10**9), 3),
 }
 
@@ -61,6 +65,10 @@ def small_graphs(draw, most=24):
 
 def cycle(n):
     return np.arange(n), np.roll(np.arange(n), -1)
+
+
+def two_way(n, sources, targets):
+    return graph_of(n, np.r_[sources, targets], np.r_[targets, sources])
 
 
 def strong(n, degree=4, seed=0):

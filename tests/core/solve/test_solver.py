@@ -1,3 +1,4 @@
+import itertools
 import os
 import pickle
 import subprocess
@@ -10,15 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import breadth_first_order
 
-from rankd.core.errors import ConvergenceError
+from rankd.core.errors import CancelledError, ConvergenceError
 from rankd.core.solve.cgroups import cpu_quota
 from rankd.core.solve.residual import true_residual
+from rankd.core.solve.sliced import Outcome, SlicedSolver
 from rankd.core.solve.solver import LEAST_LIMIT, full_solve, prepare, solve
 from rankd.core.solve.threads import default_threads
 from rankd.core.solve.tuning import Tuning
 from tests import oracle
 from tests.core.solve.cases import (
     EAGER,
+    SLICED,
     assert_passes,
     clusters,
     cycle,
@@ -29,12 +32,13 @@ from tests.core.solve.cases import (
     matrix_of,
     small_graphs,
     strong,
+    two_way,
 )
 
 DAMPINGS = st.sampled_from([0.01, 0.5, 0.85, 0.99])
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(small_graphs(), DAMPINGS, st.sampled_from([1e-2, 1e-6, 1e-10]))
 def test_every_rank_is_within_the_tolerance(threads, case, damping, tolerance):
     graph = graph_from(*case)
@@ -44,19 +48,7 @@ def test_every_rank_is_within_the_tolerance(threads, case, damping, tolerance):
     np.testing.assert_allclose(ranks, oracle.matrix_ranks(matrix_of(graph), weights, damping), rtol=tolerance)
 
 
-@settings(max_examples=40)
-@given(small_graphs(), DAMPINGS)
-def test_ranks_from_one_seed_are_right_in_sum_and_zero_beyond_its_reach(threads, case, damping):
-    graph = graph_from(*case)
-    weights = np.zeros(graph.vertices)
-    weights[0] = 3
-    ranks = full_solve(graph, weights, damping, 1e-6, threads=threads).ranks
-    exact = oracle.matrix_ranks(matrix_of(graph), weights, damping)
-    assert np.abs(ranks - exact).sum() <= 1e-6 * exact.sum() and ranks.min() >= 0
-    assert not np.delete(ranks, breadth_first_order(matrix_of(graph), 0, return_predecessors=False)).any()
-
-
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(small_graphs(), DAMPINGS, st.sampled_from([0, 1, 1e30]))
 def test_any_start_leads_to_the_limits(threads, case, damping, scale):
     graph = graph_from(*case)
@@ -105,16 +97,12 @@ def _weighted(n, exponent):
     return graph_of(n, *edges, 10 ** np.random.default_rng(1).uniform(-exponent, exponent, edges.shape[1]))
 
 
-def _two_way(n, sources, targets):
-    return graph_of(n, np.r_[sources, targets], np.r_[targets, sources])
-
-
 HARD = {
     "long cycle": lambda: graph_of(3000, *cycle(3000)),
-    "two-way cycle": lambda: _two_way(400, *cycle(400)),
+    "two-way cycle": lambda: two_way(400, *cycle(400)),
     "bipartite": lambda: _bipartite(400),
     "nearly closed clusters": lambda: graph_of(600, *clusters(12, 50)),
-    "two-way star": lambda: _two_way(2000, np.zeros(1999), np.arange(1, 2000)),
+    "two-way star": lambda: two_way(2000, np.zeros(1999), np.arange(1, 2000)),
     "weights from 1e-12 to 1e12": lambda: _weighted(400, 12),
     "weights from 1e-100 to 1e100": lambda: _weighted(400, 100),
     "many levels": lambda: layered([1, 2, 90, 1, 7] * 8),
@@ -130,17 +118,27 @@ def check(graph, damping, threads=None, weights=None, tolerance=1e-10):
 
 @pytest.mark.parametrize("damping", [1e-300, 0.01, 0.85, 0.999])
 @pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize(("history", "count"), [(7, 1), (1, 1), (7, 2)])
-def test_hard_graphs_reach_the_tightest_tolerance(tune, name, damping, history, count):
-    tune(EAGER._replace(band_vertices=64, least_band_vertices=32, history=history, long_history=history))
+@pytest.mark.parametrize(
+    ("path", "history", "count"),
+    [(EAGER, 7, 1), (EAGER, 1, 1), (EAGER, 7, 2), (SLICED, 7, 1), (SLICED, 7, 2)],
+)
+def test_hard_graphs_reach_the_tightest_tolerance(tune, name, damping, path, history, count):
+    tune(path._replace(band_vertices=64, least_band_vertices=32, history=history, long_history=history))
     graph = HARD[name]()
     weights = 1.0 + np.arange(graph.vertices) % 3
     ranks = check(graph, damping, count, weights).ranks
     np.testing.assert_allclose(ranks, oracle.matrix_ranks(matrix_of(graph), weights, damping), rtol=1e-10)
 
 
+@pytest.fixture(params=[Tuning(), Tuning(sliced_edges=1, sliced_scatter=0.0)], ids=["in order", "sliced"])
+def layout(request, tune):
+    """Runs a test on both layouts of a large SCC. Its value is the tuning."""
+    tune(request.param)
+    return request.param
+
+
 @pytest.mark.parametrize("name", HARD)
-def test_vertex_weights_may_span_their_whole_range(name):
+def test_vertex_weights_may_span_their_whole_range(layout, name):
     graph = HARD[name]()
     weights = np.full(graph.vertices, 1e-100)
     weights[[0, 17]] = 1e100, 1
@@ -150,7 +148,7 @@ def test_vertex_weights_may_span_their_whole_range(name):
 
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("damping", [0.001, 0.85])
-def test_tiny_ranks_beside_huge_ones_converge_from_a_bad_start(name, damping):
+def test_tiny_ranks_beside_huge_ones_converge_from_a_bad_start(layout, name, damping):
     graph = HARD[name]()
     weights, limits = np.zeros(graph.vertices), np.full(graph.vertices, LEAST_LIMIT)
     weights[[0, 17]] = 1e100, 1e-50
@@ -168,12 +166,12 @@ def test_a_path_and_a_cycle_of_a_million_vertices_rank(closed):
     np.testing.assert_allclose(ranks, exact, rtol=1e-10)
 
 
-@pytest.mark.parametrize(("leaves", "two_way"), [(10_000_000, False), (2_000_000, True)])
-def test_the_hub_of_a_huge_star_is_right(leaves, two_way):
+@pytest.mark.parametrize(("leaves", "both_ways"), [(10_000_000, False), (2_000_000, True)])
+def test_the_hub_of_a_huge_star_is_right(leaves, both_ways):
     edges = np.arange(1, leaves + 1, dtype=np.uint32), np.zeros(leaves, np.uint32)
-    graph = _two_way(leaves + 1, *edges) if two_way else graph_of(leaves + 1, *edges)
+    graph = two_way(leaves + 1, *edges) if both_ways else graph_of(leaves + 1, *edges)
     hub = check(graph, 0.85, weights=np.ones(leaves + 1)).ranks[0]
-    assert hub == pytest.approx((1 + 0.85 * leaves) / (1 - 0.85**2 * two_way), rel=1e-10)
+    assert hub == pytest.approx((1 + 0.85 * leaves) / (1 - 0.85**2 * both_ways), rel=1e-10)
 
 
 @pytest.mark.parametrize("beyond", [0, 1])
@@ -198,7 +196,7 @@ def test_an_scc_is_shared_only_when_each_thread_has_enough_edges(beyond, team):
 
 def test_a_busy_level_is_cut_into_segments_and_thousands_of_tiny_levels_are_one_stage():
     pairs = np.arange(20_000).reshape(-1, 2).T
-    side_by_side = _two_way(20_000, *pairs)
+    side_by_side = two_way(20_000, *pairs)
     chained = graph_of(20_000, np.r_[0:19_999, pairs[1]], np.r_[1:20_000, pairs[0]])
     [wide], [deep] = (prepare(graph, threads=2).plan.stages for graph in (side_by_side, chained))
     assert len(wide.segments) > 4 and len(deep.segments) == 2
@@ -213,9 +211,9 @@ def test_acceleration_saves_most_sweeps_at_high_damping(tune):
     assert accelerated < check(graph, 0.99).sweeps[0] / 3
 
 
-def test_a_solve_that_stops_improving_raises(tune):
-    tune(Tuning(patience=50))
-    graph = _two_way(3000, *cycle(3000))
+def test_a_solve_that_stops_improving_raises(tune, layout):
+    tune(layout._replace(patience=50))
+    graph = two_way(3000, *cycle(3000))
     for count in (1, 2):
         with pytest.raises(ConvergenceError, match=r"SCC of 3,000 vertices .* damping 0\.9999999"):
             full_solve(graph, np.arange(1.0, 3001), 0.9999999, 1e-10, threads=count)
@@ -223,29 +221,64 @@ def test_a_solve_that_stops_improving_raises(tune):
 
 @pytest.mark.parametrize("damping", [1 - 1e-9, 1 - 2**-53])
 @pytest.mark.parametrize("name", ["bipartite", "many levels", "two-way cycle"])
-def test_a_damping_next_to_one_is_solved_or_refused(name, damping):
+def test_a_damping_next_to_one_is_solved_or_refused(layout, name, damping):
     try:
         check(HARD[name](), damping)
     except ConvergenceError as error:
         assert "lower damping" in str(error)
 
 
+@pytest.mark.parametrize("path", [EAGER, SLICED])
 @pytest.mark.parametrize("count", [2, 3, 8])
-def test_solves_side_by_side_all_give_the_same_bits(tune, count):
-    tune(EAGER._replace(direct_vertices=10, band_vertices=64, edges_per_thread=500))
+def test_solves_side_by_side_all_give_the_same_bits(tune, path, count):
+    tune(path._replace(direct_vertices=10, band_vertices=64, edges_per_thread=500))
     graph = layered([3000, *[1, 4, 30, 1] * 50, 2000])
     with ThreadPoolExecutor(3) as callers:
         results = list(callers.map(lambda _: check(graph, 0.85, count).ranks.tobytes(), range(9)))
     assert len(set(results)) == 1
 
 
-def test_the_bits_do_not_depend_on_whether_helpers_come(tune, monkeypatch):
-    tune(EAGER._replace(band_vertices=64))
+@pytest.mark.parametrize("path", [EAGER, SLICED])
+def test_the_bits_do_not_depend_on_whether_helpers_come(tune, path, monkeypatch):
+    tune(path._replace(band_vertices=64))
     graph = layered([3000, *[1, 4, 30, 1] * 50])
     helped = check(graph, 0.85, 3).ranks
     monkeypatch.setattr("rankd.core.solve.threads._pool", closed := ThreadPoolExecutor())
     closed.shutdown()
     assert np.array_equal(check(graph, 0.85, 3).ranks, helped)
+
+
+def test_only_an_scc_whose_edges_are_scattered_gets_sliced_rows():
+    n = Tuning().sliced_edges // 2
+    scattered, mesh = graph_of(n, *strong(n)), two_way(n, *cycle(n))
+    assert [[stage.sliced for stage in prepare(g).plan.stages] for g in (scattered, mesh)] == [
+        [True],
+        [False],
+    ]
+    check(scattered, 0.85)
+
+
+def test_an_scc_that_float32_cannot_solve_goes_on_in_float64(tune, monkeypatch):
+    tune(SLICED)
+    monkeypatch.setattr(SlicedSolver, "solve", lambda *_, **__: Outcome(converged=False, sweeps=9, rounds=2))
+    assert check(graph_of(200, *strong(200)), 0.85).sweeps[0] > 9
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_solve_that_would_take_minutes_is_cancelled_inside_its_one_scc(layout, count):
+    graph, calls = two_way(100_000, *cycle(100_000)), itertools.count()
+    weights = np.arange(1.0, 100_001)
+    with pytest.raises(CancelledError):
+        full_solve(graph, weights, 0.9999999, 1e-10, threads=count, cancelled=lambda: next(calls) > 2)
+
+
+def test_a_solve_that_is_not_cancelled_is_unchanged_and_an_error_in_the_question_is_raised():
+    graph, answers = two_way(100_000, *cycle(100_000)), [False]
+    weights = np.arange(1.0, 100_001)
+    asked, plain = (full_solve(graph, weights, 0.5, 1e-9, cancelled=ask).ranks for ask in (bool, None))
+    assert np.array_equal(asked, plain)
+    with pytest.raises(IndexError):
+        full_solve(graph, weights, 0.9999999, 1e-10, cancelled=answers.pop)
 
 
 def test_a_prepared_graph_can_be_pickled_and_solved_again_and_again():

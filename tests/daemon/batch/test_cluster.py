@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import psutil
@@ -16,6 +17,7 @@ import pytest
 from distributed import Client
 
 from rankd.core.base.rules import Settings
+from rankd.core.base.ties import tie_keys
 from rankd.core.errors import ConvergenceError, UnavailableError
 from rankd.daemon.batch.cluster import connection, loading, rounds
 from rankd.daemon.batch.cluster.connection import connect, local_cluster
@@ -100,7 +102,9 @@ def test_files_of_any_form_give_the_exact_ranks_with_the_last_weight_winning(
     outcome = command("rank", tmp_path, "--scheduler", scheduler)
     listed = records(outcome)
     check(listed, exact_ranks(first + second + third))
-    assert listed == sorted(listed, key=lambda row: (-float(row["rank"]), row["vertex"]))
+    keys = tie_keys(np.array([float(row["rank"]) for row in listed]))
+    order = [(-key, row["vertex"]) for key, row in zip(keys.tolist(), listed, strict=True)]
+    assert order == sorted(order)
     assert outcome.err.splitlines()[0] == command("rank", tmp_path).err.splitlines()[-1]
     assert "Round 2: residual" in outcome.err
 
@@ -129,16 +133,31 @@ def test_the_reader_s_flags_and_the_settings_mean_what_they_do_on_one_machine(co
     assert ranks[1] == pytest.approx(ranks[0], rel=1.1e-9)
 
 
-def test_seeded_ranks_are_right_in_sum_and_zero_where_no_seed_reaches(command, scheduler, tmp_path):
+def test_each_seeded_rank_is_right_and_zero_where_no_seed_reaches(command, scheduler, tmp_path):
     rows = [*random_rows(str), ("island", "0", 1), ("0 island", "island", 1), ("island", "0 island", 1)]
+    tail = ["5", *(f"{i % 3} tail {i}" for i in range(6))]  # Each edge passes on a thousandth of the rank.
+    rows += [row for u, v in pairwise(tail) for row in ((u, v, 0.001), (u, "0", 1))]
     (tmp_path / "w").write_text("5 3\n")
-    flags = ["--vertex-weights", tmp_path / "w", "--default-weight", 0, "--scheduler", scheduler]
-    ranks = {
-        r["vertex"]: float(r["rank"]) for r in records(command("rank", write(tmp_path / "e", rows), *flags))
-    }
+    arguments = [
+        "rank",
+        write(tmp_path / "e", rows),
+        "--vertex-weights",
+        tmp_path / "w",
+        "--default-weight",
+        0,
+    ]
     exact = exact_ranks(rows, weights={"5": 3}, default=0)
-    assert sum(abs(ranks[v] - exact[v]) for v in exact) <= 1e-9 * sum(exact.values())
-    assert ranks["island"] == ranks["0 island"] == 0
+    for flags in ([], ["--scheduler", scheduler]):
+        listed = records(command(*arguments, *flags))
+        ranks = {row["vertex"]: float(row["rank"]) for row in listed}
+        for row in listed:
+            error, promise = (
+                abs(float(row["rank"]) - exact[row["vertex"]]),
+                1e-9 * (exact[row["vertex"]] + 3e-9),
+            )
+            assert error <= promise and error <= float(row["error_bound"]) <= 2 * promise
+        assert sum(abs(ranks[v] - exact[v]) for v in exact) <= 1e-9 * sum(exact.values())
+        assert ranks["island"] == ranks["0 island"] == 0
 
 
 @pytest.mark.parametrize(
@@ -243,7 +262,7 @@ def test_a_worker_killed_mid_solve_changes_no_bit_of_the_answer(scheduler, tmp_p
                     os.kill(pid, signal.SIGKILL)
 
             solved = rounds.iterate(cluster, graph, settings, on_round)
-            write_file(cluster, graph, solved, settings.damping, None, None, tmp_path / output)
+            write_file(cluster, graph, solved, None, None, tmp_path / output)
         assert holder not in cluster.client.nthreads()
     assert (tmp_path / "killed.tsv").read_text() == (tmp_path / "calm.tsv").read_text()
     with (tmp_path / "killed.tsv").open() as file:
