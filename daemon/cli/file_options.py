@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Annotated, Any, Literal
 
 import typer
@@ -41,6 +41,21 @@ def _read_options(
     vertex_weights: Annotated[
         str | None, _flag(_GRAPH, "--vertex-weights", "FILE", "Rows of a vertex and its weight.")
     ] = None,
+    vertices: Annotated[
+        str | None, _flag(_GRAPH, "--vertices", "FILE", "Names of vertices, which need have no edges.")
+    ] = None,
+    time: Annotated[
+        str | None, _flag(_GRAPH, "--time", "COLUMN", "The rows' times: Unix times or ISO 8601 dates.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, _flag(_GRAPH, "--where", "COLUMN=VALUE", "Keep only such rows. May be repeated.")
+    ] = None,
+    source_prefix: Annotated[
+        str | None, _flag(_GRAPH, "--source-prefix", "TEXT", "Put this before each source, such as user:")
+    ] = None,
+    target_prefix: Annotated[
+        str | None, _flag(_GRAPH, "--target-prefix", "TEXT", "Put this before each target, such as film:")
+    ] = None,
     header: Annotated[
         bool | None, _flag(_LAYOUT, "--header/--no-header", None, "Whether the first row names the columns.")
     ] = None,
@@ -48,7 +63,8 @@ def _read_options(
         int | None, _flag(_LAYOUT, "--skip", "N", "Lines to skip at the top, such as a title.")
     ] = None,
     separator: Annotated[
-        str | None, _flag(_LAYOUT, "--separator", "MARK", "tab, comma, semicolon, pipe, space or any mark.")
+        str | None,
+        _flag(_LAYOUT, "--separator", "MARKS", "tab, comma, semicolon, pipe, space, or such as ::"),
     ] = None,
     encoding: Annotated[str | None, _flag(_LAYOUT, "--encoding", "NAME", "Such as utf-8 or cp1251.")] = None,
     comments: Annotated[
@@ -58,6 +74,13 @@ def _read_options(
     decimal: Annotated[
         Literal["point", "comma"] | None, _flag(_LAYOUT, "--decimal", None, "The weights' decimal mark.")
     ] = None,
+    time_format: Annotated[
+        str | None,
+        _flag(
+            _LAYOUT, "--time-format", "FORMAT", "s, ms, us, ns, day-first, month-first, or such as %Y%m%d."
+        ),
+    ] = None,
+    sheet: Annotated[str | None, _flag(_LAYOUT, "--sheet", "NAME", "The sheet of a workbook.")] = None,
 ) -> ReadOptions:
     return ReadOptions(
         source=source,
@@ -74,12 +97,21 @@ def _read_options(
         comments=comments,
         quotes=not no_quotes,
         decimal=Decimal(decimal) if decimal else None,
+        time=time,
+        time_format=time_format,
+        where=tuple(where or ()),
+        source_prefix=source_prefix,
+        target_prefix=target_prefix,
+        vertices=vertices,
+        sheet=sheet,
     )
 
 
-def reads_files(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the reader's flags, gathered into its keyword parameter `options`."""
-    shared = inspect.signature(_read_options).parameters
+def reads_files(command: Callable[..., None], without: Collection[str] = ()) -> Callable[..., None]:
+    """Give a command the reader's flags, but for some, gathered into its keyword parameter `options`."""
+    shared = {
+        name: p for name, p in inspect.signature(_read_options).parameters.items() if name not in without
+    }
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
     parameters = [*own, *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
 

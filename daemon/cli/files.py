@@ -1,5 +1,6 @@
 """The commands that read edge files: `import`, `rank` and `inspect`."""
 
+import dataclasses
 import errno
 import os
 import sys
@@ -13,6 +14,7 @@ import typer
 
 from rankd.core.base.rules import FULL_SOLVE_TOLERANCE, Settings
 from rankd.core.errors import InvalidInputError
+from rankd.daemon.api.durations import parse_duration
 from rankd.daemon.cli.file_options import reads_files
 from rankd.daemon.cli.options import (
     Connection,
@@ -25,20 +27,22 @@ from rankd.daemon.cli.options import (
     progress,
 )
 from rankd.daemon.cli.printing import print_write
-from rankd.storage.formats.options import HIDDEN, ReadOptions
+from rankd.storage.formats.options import HIDDEN, Duplicates, ReadOptions
 
 if TYPE_CHECKING:
     from rankd.daemon.batch.local.ranking import Ranked
     from rankd.storage.formats.reader import ReadResult
 
 _FILES_HELP = (
-    "Edge lists, CSV, Parquet or Matrix Market, compressed or not; folders of them; - for standard input."
+    "Edge lists, CSV, JSON Lines, Parquet, .xlsx, Matrix Market, GraphML and the like, compressed or not; "
+    "folders of them; - for standard input."
 )
 Files = Annotated[list[str], typer.Argument(metavar="FILE", help=_FILES_HELP)]
 
 # The reader needs the GIL for moments between its calls to Arrow. At Python's 5 ms it would mostly wait.
 _SWITCH_SECONDS = 2e-4
 _COMPILING_SECONDS = 3  # Loading cached kernels takes far less than this.
+_SUM_REPLACES = "; the sums replace the stored weights (`rankd ingest --op increment` adds to them)"
 
 
 @client_command
@@ -63,7 +67,8 @@ def import_command(
     with connect(connection) as graph:
         graph.status()  # A daemon that is not there should show before a long read, not after it.
         read = _read(files, options)
-        note(read.summary)
+        adding = options.duplicates == Duplicates.sum and not replace
+        note(read.summary + _SUM_REPLACES * adding)
         with progress("Importing") as report:
             result = graph.import_table(read.table, replace, report)
     print_write(result, format)
@@ -83,6 +88,16 @@ def rank_command(
         float, typer.Option(metavar="W", help="The weight of a vertex that --vertex-weights does not list.")
     ] = Settings.default_weight,
     ignore_loops: Annotated[bool, typer.Option("--ignore-loops", help="Self-loops carry no rank.")] = False,
+    half_life: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DURATION", help="A weight halves with each such age, such as 12h. Needs --time."
+        ),
+    ] = None,
+    ttl: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="An edge goes at this age, such as 30d. Needs --time."),
+    ] = None,
     threads: ThreadsOption = None,
     scheduler: Annotated[
         str | None,
@@ -101,19 +116,35 @@ def rank_command(
         rankd rank edges.txt --top 10
         rankd rank links.csv.gz --undirected --output ranks.parquet
         rankd rank edges.txt --vertex-weights seeds.tsv --default-weight 0
+        rankd rank replies.csv --time created_at --half-life 1d --duplicates sum
         rankd rank /shared/crawl/ --scheduler tcp://head:8786 --output /shared/ranks
     """
     from rankd.storage.formats.output import RANK_COLUMNS, Format, choose_format, rank_columns, write_rows
 
     settings = Settings(damping, tolerance, default_weight, ignore_loops)
+    if half_life is not None or ttl is not None:
+        if options.time is None:
+            raise InvalidInputError("--half-life and --ttl need the rows' times: give --time COLUMN")
+        if scheduler is not None:
+            raise InvalidInputError("--half-life and --ttl do not work with --scheduler")
+        settings = dataclasses.replace(
+            settings,
+            half_life=None if half_life is None else parse_duration(half_life, "--half-life"),
+            ttl=None if ttl is None else parse_duration(ttl, "--ttl"),
+            clock="event",
+        )
     asked = Format(format) if format else None
     chosen = choose_format(asked, output)
-    _check_output(output, [*files, options.vertex_weights])
+    _check_output(output, [*files, options.vertex_weights, options.vertices])
     if workers and scheduler != "local":
         raise InvalidInputError("--workers needs --scheduler local")
     if scheduler is not None:
         from rankd.daemon.cli.cluster import rank_on_cluster
 
+        if options.vertices == "-":
+            raise InvalidInputError("--scheduler: workers cannot read standard input; name a file")
+        if options.vertices:
+            options = dataclasses.replace(options, vertices=os.path.abspath(options.vertices))
         if scheduler == "local":
             with _kernels_loading():  # Compiled here, they need not be compiled by every worker at once.
                 pass
@@ -195,6 +226,8 @@ def _check_output(path: Path | None, inputs: list[str | None] | list[str]) -> No
 def _read(files: list[str], options: ReadOptions) -> "ReadResult":
     from rankd.storage.formats.reader import read_edges
 
+    if options.time_format is not None and options.time is None:
+        raise InvalidInputError("--time-format needs --time COLUMN")
     with progress("Reading"):
         return read_edges(files, options)
 
@@ -204,9 +237,12 @@ def _rank(files: list[str], options: ReadOptions, settings: Settings, threads: i
         result = _read(files, options)
 
     from rankd.daemon.batch.local.ranking import rank_edges
+    from rankd.storage.formats.numbering import without_times
 
     with progress("Ranking"):
-        ranked = rank_edges(result.table, settings, threads)
+        ranked = rank_edges(
+            result.table if settings.is_timed else without_times(result.table), settings, threads
+        )
     edges = len(ranked.graph.targets)
     note(f"{result.summary}; {edges:,} distinct {'edge' if edges == 1 else 'edges'}")
     return ranked

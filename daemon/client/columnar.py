@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, Literal
@@ -12,7 +13,9 @@ import pyarrow as pa
 
 from rankd.core.base.arrays import EdgeTable, RankTable
 from rankd.core.errors import InvalidInputError
+from rankd.daemon.api.events import EventColumns
 from rankd.daemon.client.containers import (
+    NamedColumns,
     graph_columns,
     is_edge_view,
     is_instance,
@@ -23,31 +26,42 @@ from rankd.daemon.client.containers import (
     vertex_name,
     viewed_graph,
 )
+from rankd.daemon.client.event_batches import MAX_EVENTS, event_messages
 from rankd.storage.formats.buffers import whole
 from rankd.storage.formats.columns import Columns
+from rankd.storage.formats.converter import Converter, EventOptions, Op, TableRows
+from rankd.storage.formats.ends import MAX_COLUMNS
 from rankd.storage.formats.numbering import TableBuilder
 from rankd.storage.formats.options import Duplicates, ReadOptions
 from rankd.storage.formats.output import RANK_COLUMNS, arrow_table, rank_columns
+from rankd.storage.formats.separator import SAMPLE_LINES
 from rankd.storage.formats.streams import RowError
-from rankd.storage.formats.tables import BATCH_ROWS, column_edges, table_columns
-from rankd.storage.formats.values import Notation, checked_names, checked_weights
+from rankd.storage.formats.tables import BATCH_ROWS, table_columns
+from rankd.storage.formats.values import EdgeBatch, Notation, checked_names, checked_weights, sample_text
+
+Column = str | int | None
 
 
 def to_edge_table(
     edges: Any,
     *,
-    source: str | int | None = None,
-    target: str | int | None = None,
+    source: Column = None,
+    target: Column = None,
     weight: str | int | bool | None = True,
     undirected: bool | None = None,
     duplicates: Literal["last", "sum"] | None = None,
     vertex_weights: Any = None,
+    time: Column = None,
+    time_format: str | None = None,
+    source_prefix: str | None = None,
+    target_prefix: str | None = None,
 ) -> EdgeTable:
     """The edges under the file reader's rules.
 
     A column is a name, or a position from 0. `weight` is a column, or a graph's edge attribute; True takes
     the usual one if it is there, and False or None takes none. `duplicates` is "last", but for a multigraph
-    or a matrix, whose parallel edges add up. `vertex_weights` is a mapping or a pandas Series.
+    or a matrix, whose parallel edges add up. `vertex_weights` is a mapping or a pandas Series. `time`
+    is a column or an edge attribute; it and the later arguments mean what the reader's flags do.
     """
     if not (
         vertex_weights is None
@@ -61,33 +75,32 @@ def to_edge_table(
     if is_instance(edges, "networkx", "Graph"):
         undirected = not edges.is_directed() if undirected is None else undirected
         duplicates = duplicates or ("sum" if edges.is_multigraph() else "last")
-        vertices, columns = graph_columns(edges, weight)
-        weight = bool(weight)
+        vertices, columns = graph_columns(edges, weight, time)
+        weight, time = bool(weight), None if time is None else "time"
     elif is_instance(edges, "scipy.sparse", "sparray") or is_instance(edges, "scipy.sparse", "spmatrix"):
         duplicates = duplicates or "sum"
         vertices, columns = matrix_columns(edges)
     else:
         if source is None and target is None:
             refuse_dense_matrix(edges)
-        columns = named_columns(edges, named=None not in (source, target), unnamed_weight=weight is True)
+        columns = named_columns(
+            edges, named=None not in (source, target), unnamed_weight=weight is True, time=time
+        )
 
-    header = [name for name, _ in columns]
-    options = ReadOptions(
-        source=_column(source, header, "source"),
-        target=_column(target, header, "target"),
-        weight=None if isinstance(weight, bool) else _column(weight, header, "weight"),
-        unweighted=weight is None or weight is False,
-        undirected=undirected,
-        duplicates=duplicates or Duplicates.last,  # type: ignore[arg-type]
-    )
-    try:
-        chosen = table_columns(header, options)
-    except InvalidInputError as error:  # The reader names its flags.
-        raise InvalidInputError(re.sub(r"--(source|target|weight)\b", r"\1=", str(error))) from None
-    if source is None:
-        refuse_doubtful_index(edges, header, chosen)
-    builder = TableBuilder()
-    _add_edges(builder, [values for _, values in columns], chosen, options)
+    with _named_as_arguments():
+        options = ReadOptions(
+            undirected=undirected,
+            duplicates=duplicates or Duplicates.last,  # type: ignore[arg-type]
+            time_format=time_format,
+            source_prefix=source_prefix,
+            target_prefix=target_prefix,
+        )
+        options, chosen, arrays = _choose(edges, columns, options, source, target, weight, time)
+        if len(vertices) and options.has_prefix:
+            raise InvalidInputError(
+                "source_prefix, target_prefix: a graph or a matrix has one set of vertices"
+            )
+        builder = TableBuilder(_batches(arrays, Converter(chosen, options, Counter()), BATCH_ROWS))
     if len(vertices):
         _add_vertices(builder, vertices, None, "vertices")
     if isinstance(vertex_weights, Mapping):
@@ -96,6 +109,38 @@ def to_edge_table(
     elif vertex_weights is not None and len(vertex_weights):
         _add_vertices(builder, vertex_weights.index, vertex_weights, "vertex_weights")
     return builder.finish(options.duplicates)
+
+
+def to_event_columns(
+    table: Any,
+    *,
+    op: str,
+    source: Column = None,
+    target: Column = None,
+    weight: str | int | bool | None = True,
+    time: Column = None,
+    time_format: str | None = None,
+) -> Iterator[EventColumns]:
+    """Each row of a table as one event, in order and in batches.
+
+    The columns are chosen as by `to_edge_table`, but numbers in `time` are seconds unless `time_format` says
+    otherwise. A bad row raises when its batch is reached.
+    """
+    if op not in ("add", "remove", "increment"):
+        raise InvalidInputError(f"op: must be 'add', 'remove' or 'increment', not {op!r}")
+    if is_instance(table, "networkx", "Graph"):
+        raise InvalidInputError(
+            "table: a graph has no order of events; give its edges as rows, or use `load`"
+        )
+    with _named_as_arguments():
+        columns = named_columns(
+            table, named=None not in (source, target), unnamed_weight=weight is True, time=time
+        )
+        options = ReadOptions(undirected=False, time_format=time_format or "s")
+        options, chosen, arrays = _choose(table, columns, options, source, target, weight, time)
+        converter: Converter[TableRows] = Converter(chosen, options, Counter(), EventOptions(Op[op]))
+        for batch in _batches(arrays, converter, MAX_EVENTS):
+            yield from (message for message, _ in event_messages(batch))
 
 
 def to_arrow(tables: Iterable[tuple[int, RankTable]]) -> Any:
@@ -107,7 +152,7 @@ def to_arrow(tables: Iterable[tuple[int, RankTable]]) -> Any:
     return joined.replace_schema_metadata({"revision": str(revision)})
 
 
-def _column(given: str | int | None, header: list[str], argument: str) -> str | None:
+def _column(given: Column, header: list[str], argument: str) -> str | None:
     """The column as the reader numbers it, from 1."""
     if given is None:
         return None
@@ -124,30 +169,76 @@ def _column(given: str | int | None, header: list[str], argument: str) -> str | 
     raise InvalidInputError(f"{argument}: {given!r} is not one of the columns {header}")
 
 
-def _add_edges(builder: TableBuilder, values: list[Any], columns: Columns, options: ReadOptions) -> None:
-    arrays = {j: _names(values[j], "edges") for j in (columns.source, columns.target)}
-    if columns.weight is not None:
-        arrays[columns.weight] = _weights(values[columns.weight], "edges")
-    if columns.direction is not None:
+@contextmanager
+def _named_as_arguments() -> Iterator[None]:
+    """The reader's errors name its flags and number columns from 1. Here they are arguments, and from 0."""
+    try:
+        yield
+    except InvalidInputError as error:
+        text = f"edges[{error.line}]: {error.fault}" if isinstance(error, RowError) else str(error)
+        text = re.sub(r"--(source|target) (\d+)", lambda flag: f"{flag[1]}={int(flag[2]) - 1}", text)
+        text = re.sub(r"--(time-format|\w+-prefix) (?!gives|takes|')([^ ;]+)", r"--\1'\2'", text)
+        flags = r"--(time-format|\w+-prefix|source|target|weight|time)\b"
+        raise InvalidInputError(re.sub(flags, lambda flag: flag[1].replace("-", "_") + "=", text)) from None
+
+
+def _choose(
+    edges: Any,
+    columns: NamedColumns,
+    options: ReadOptions,
+    source: Column,
+    target: Column,
+    weight: Any,
+    time: Column,
+) -> tuple[ReadOptions, Columns, dict[int, Any]]:
+    """The options with the columns filled in, the columns' roles, and those that are used as Arrow arrays."""
+    header, values = [name for name, _ in columns], [values for _, values in columns]
+    options = replace(
+        options,
+        source=_column(source, header, "source"),
+        target=_column(target, header, "target"),
+        weight=None if isinstance(weight, bool) else _column(weight, header, "weight"),
+        unweighted=weight is None or weight is False,
+        time=_column(time, header, "time"),
+    )
+    chosen = table_columns(header, options, [_sample(column) for column in values[:MAX_COLUMNS]])
+    if source is None:
+        refuse_doubtful_index(edges, header, chosen)
+    arrays = {j: _names(values[j], "edges") for j in (chosen.source, chosen.target)}
+    for j in chosen.weight, chosen.time, chosen.op:
+        if j is not None:
+            arrays[j] = _numbers(values[j], "edges")
+    if chosen.direction is not None:
         try:
-            arrays[columns.direction] = _array(values[columns.direction])
+            arrays[chosen.direction] = _array(values[chosen.direction])
         except (pa.ArrowException, TypeError):  # Not Gephi's column, then.
-            columns = replace(columns, direction=None)
+            chosen = replace(chosen, direction=None)
     if len(sizes := {len(array) for array in arrays.values()}) > 1:
         raise InvalidInputError(f"edges: the columns differ in length: {sorted(sizes)}")
-    try:
-        for first in range(0, sizes.pop(), BATCH_ROWS):
-            batch = {j: array.slice(first, BATCH_ROWS) for j, array in arrays.items()}
-            builder.add_edges(column_edges(batch, columns, first, options, Counter()))
-    except RowError as error:
-        raise InvalidInputError(f"edges[{error.line}]: {error.fault}") from None
+    return options, chosen, arrays
+
+
+def _sample(values: Any) -> list[str]:
+    """The first values as text. A column that Arrow cannot take is judged later, if it is used."""
+    with suppress(pa.ArrowException, OverflowError, TypeError, ValueError, KeyError):
+        return sample_text(_array(getattr(values, "iloc", values)[:SAMPLE_LINES]))
+    return []
+
+
+def _batches(arrays: dict[int, Any], converter: Converter[TableRows], size: int) -> Iterator[EdgeBatch]:
+    converter.advice = ""
+    rows = len(arrays[converter.columns.source])
+    for first in range(0, rows, size):
+        batch = {j: array.slice(first, size) for j, array in arrays.items()}
+        # As a list, so that a bad row raises before any of its batch is sent.
+        yield from list(converter.batches(TableRows(batch, np.arange(first, min(first + size, rows)))))
 
 
 def _add_vertices(builder: TableBuilder, names: Any, weights: Any, field: str) -> None:
     rows = np.arange(len(names))
     try:
         if weights is not None:
-            weights = checked_weights(whole(_weights(weights, field)), rows, Notation(), Counter())
+            weights = checked_weights(whole(_numbers(weights, field)), rows, Notation(), Counter())
         builder.add_vertices(checked_names(whole(_names(names, field)), rows, "vertex"), weights)
     except RowError as error:
         raise InvalidInputError(f"{field}[{error.line}]: {error.fault}") from None
@@ -181,7 +272,7 @@ def _names(values: Any, field: str) -> Any:
     )
 
 
-def _weights(values: Any, field: str) -> Any:
+def _numbers(values: Any, field: str) -> Any:
     try:
         return _array(values)
     except (pa.ArrowException, OverflowError, TypeError):

@@ -28,7 +28,12 @@ def is_instance(value: Any, module: str, kind: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], kind))
 
 
-def named_columns(edges: Any, named: bool, unnamed_weight: bool) -> NamedColumns:
+def named_columns(
+    edges: Any, named: bool, unnamed_weight: bool, time: str | int | None = None
+) -> NamedColumns:
+    """`named` says that the caller gave both ends. A `time` column allows rows one more cell."""
+    widths = (2, 3) if time is None else (3, 4)
+    unnamed_weight = unnamed_weight and time not in (2, 3)
     if is_instance(edges, "pandas", "DataFrame"):
         return _frame_columns(edges, unnamed_weight)
     if isinstance(edges, Mapping):
@@ -41,9 +46,10 @@ def named_columns(edges: Any, named: bool, unnamed_weight: bool) -> NamedColumns
     if isinstance(edges, np.ndarray) and edges.dtype.names:
         return [(name, edges[name]) for name in edges.dtype.names]
     if isinstance(edges, np.ndarray):
-        if edges.ndim != 2 or edges.shape[1] not in (2, 3):
+        if edges.ndim != 2 or edges.shape[1] not in widths:
             raise InvalidInputError(
-                f"edges: an array has one row of 2 or 3 cells for each edge, not {edges.shape}"
+                f"edges: an array has one row for each edge and {widths[0]} or {widths[1]} columns, "
+                f"not {edges.shape}"
             )
         return _positional(list((edges.A if isinstance(edges, np.matrix) else edges).T), unnamed_weight)
     if hasattr(edges, "__arrow_c_stream__") or isinstance(edges, pa.RecordBatch):
@@ -55,9 +61,12 @@ def named_columns(edges: Any, named: bool, unnamed_weight: bool) -> NamedColumns
     if isinstance(edges, Iterable) and not isinstance(edges, str | bytes):
         rows = list(edges)
         for i, row in enumerate(rows):
-            if not isinstance(row, tuple | list) or len(row) not in (2, 3):
-                raise InvalidInputError(f"edges[{i}]: a row is (source, target) or (source, target, weight)")
-        width = max(map(len, rows), default=2)
+            if not isinstance(row, tuple | list) or len(row) not in widths:
+                timed = "" if time is None else ", with its time"
+                raise InvalidInputError(
+                    f"edges[{i}]: a row is (source, target) or (source, target, weight){timed}"
+                )
+        width = max(map(len, rows), default=widths[0])
         columns = [[row[j] if j < len(row) else None for row in rows] for j in range(width)]
         return _positional(columns, unnamed_weight)
     raise InvalidInputError(f"edges: must be {_KINDS}, not {type(edges).__name__}")
@@ -135,7 +144,7 @@ def viewed_graph(view: Any) -> Any:
     return graph
 
 
-def graph_columns(graph: Any, weight: Any) -> tuple[Any, NamedColumns]:
+def graph_columns(graph: Any, weight: Any, time: Any = None) -> tuple[Any, NamedColumns]:
     attribute = "weight" if weight is True else weight
     asked = weight is not True and weight and graph.number_of_edges()
     if asked and not any(attribute in data for _, _, data in graph.edges(data=True)):
@@ -148,7 +157,8 @@ def graph_columns(graph: Any, weight: Any) -> tuple[Any, NamedColumns]:
     by_node = dict(zip(nodes, names, strict=True))
     rows = list(graph.edges(data=attribute, default=1) if attribute else graph.edges())
     columns = [[by_node[row[j]] for row in rows] for j in (0, 1)]
-    return names, _positional([*columns, [row[2] for row in rows]] if attribute else columns, True)
+    named = _positional([*columns, [row[2] for row in rows]] if attribute else columns, True)
+    return names, named if time is None else [*named, ("time", [row[2] for row in graph.edges(data=time)])]
 
 
 def matrix_columns(matrix: Any) -> tuple[Any, NamedColumns]:

@@ -99,6 +99,28 @@ def whole(column: Any) -> Array:
     """A chunked array as one array."""
     if not isinstance(column, pa.ChunkedArray):
         return column
+    if column.num_chunks > 1 and pa.types.is_dictionary(column.type):  # Each may have its own dictionary.
+        return pa.concat_arrays([decoded(chunk) for chunk in column.chunks])
     if column.num_chunks == 1:
         return column.chunk(0)
     return pa.concat_arrays(column.chunks) if column.num_chunks else pa.nulls(0, column.type)
+
+
+def decoded(column: Any) -> Array:
+    """One array of a type that all of Arrow's functions take: no dictionary, and no view of strings."""
+    array = whole(column)
+    if pa.types.is_dictionary(array.type):
+        return decoded(array.dictionary).take(array.indices)
+    if pa.types.is_string_view(array.type):
+        return array.cast(pa.large_string())
+    return array.cast(pa.large_binary()) if pa.types.is_binary_view(array.type) else array
+
+
+def is_text(array: Array) -> bool:
+    return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
+
+
+def from_optional_strings(strings: list[str | None]) -> Array:
+    valid = np.packbits(np.array([string is not None for string in strings], bool), bitorder="little")
+    buffers = from_strings([string or "" for string in strings]).buffers()
+    return pa.Array.from_buffers(pa.large_string(), len(strings), [pa.py_buffer(valid), *buffers[1:]])

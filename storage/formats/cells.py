@@ -29,6 +29,7 @@ from rankd.storage.formats.buffers import (
     whole,
 )
 from rankd.storage.formats.options import BLANKS
+from rankd.storage.formats.printed import without_decoration
 from rankd.storage.formats.streams import Chunk, count_lines
 
 MARKS = "#%"  # These open comments, but also hashtags and URL-encoded names.
@@ -46,6 +47,7 @@ class Syntax:
     comments: str | None = None  # Marks that always open a comment. None: `MARKS` and //, before a blank.
     collapse: bool = False  # A run of separators is one.
     attributes: bool = False  # Rows end in a Python dict, as NetworkX writes them.
+    printed: bool = False  # A table with rules, as psql and mysql print it.
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,9 @@ def _rows_with(cells: Cells, chosen: Flags) -> Flags:
 
 
 def _split_unquoted(chunk: Chunk, syntax: Syntax) -> Cells:
-    text, comments = _without_comments(chunk.text, syntax)
+    text, comments = _without_comments(
+        without_decoration(chunk.text, syntax.separator, syntax.printed), syntax
+    )
     if syntax.separator == BLANKS and not text.isascii():
         text = text.replace("\u00a0".encode(), b" ")
     values, starts, stride, counts = _split_regular(text, syntax) or _split_ragged(text, syntax)
@@ -228,6 +232,8 @@ def split_integers(text: bytes, separator: str, width: int) -> list[NDArray[Any]
 
 def _read_csv(text: bytes, separator: str, width: int, kind: Any) -> Any:
     """A table with one row for each line, or None if the lines do not fit one."""
+    if len(separator.encode()) > 1:
+        return None
     names = [str(j) for j in range(width)]
     try:
         return csv.read_csv(
@@ -246,7 +252,7 @@ def _split_ragged(text: bytes, syntax: Syntax) -> tuple[Array, Offsets, int, NDA
     lines = pc.split_pattern(body.cast(pa.string()), "\n").flatten()
     if syntax.attributes:
         # The dict always leaves one cell, so that a name that holds the separator makes its row too wide.
-        opening = r"(\s)\{" if syntax.separator == BLANKS else rf"(\x{ord(syntax.separator):02x}) *\{{"
+        opening = r"(\s)\{" if syntax.separator == BLANKS else rf"(\Q{syntax.separator}\E) *\{{"
         weight = r"""(?:.*, )?['"]weight['"]: (?:np\.\w+\()?([^,})]*)"""
         lines = pc.replace_substring_regex(lines, opening + weight + r".*\}\s*$", r"\1\2")
         lines = pc.replace_substring_regex(lines, opening + r".*\}\s*$", r"\1NA")
@@ -287,9 +293,9 @@ def comment_line(syntax: Syntax) -> bytes:
 @cache
 def _quoted_cell(syntax: Syntax) -> re.Pattern[bytes]:
     """Matches a comment, a whole quoted cell, or a quote that is still open where the text ends."""
-    separator = r" \t" if syntax.separator == BLANKS else re.escape(syntax.separator)
-    padding = {BLANKS: "", "\t": " *+"}.get(syntax.separator, r"[ \t]*+")
+    separator = r"[ \t]" if syntax.separator == BLANKS else re.escape(syntax.separator)
+    padding = {BLANKS: "", "\t": " *+"}.get(syntax.separator, r"[ \t]*?")
     inside = '(?:[^"]++|"")*+'
-    closed = rf'(?P<cell>{inside})"{padding}(?=[\n{separator}])'
-    cell = rf'(?<![^\n{separator}]){padding}"(?:{closed}|(?P<open>{inside}\Z))'
+    closed = rf'(?P<cell>{inside})"{padding}(?=\n|{separator})'
+    cell = rf'(?:^|(?<={separator})){padding}"(?:{closed}|(?P<open>{inside}\Z))'
     return re.compile(b"(?m)^" + comment_line(syntax) + b"|" + cell.encode())

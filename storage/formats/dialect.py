@@ -8,16 +8,17 @@ from typing import NamedTuple
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.buffers import from_strings
 from rankd.storage.formats.cells import MARKS, Syntax, comment_line
-from rankd.storage.formats.columns import Columns, choose_columns, describe, vertex_columns
-from rankd.storage.formats.header import FileStart, Row, find_start, is_integer, is_number
-from rankd.storage.formats.headings import plain_pair
-from rankd.storage.formats.lookalikes import refuse_adjacency, refuse_foreign
+from rankd.storage.formats.columns import Columns, Sample, choose_columns, describe, vertex_columns
+from rankd.storage.formats.folders import Layout
+from rankd.storage.formats.header import FileStart, Row, find_start
+from rankd.storage.formats.headings import is_integer, is_number, plain_pair
+from rankd.storage.formats.lookalikes import refuse_adjacency, refuse_foreign, refuse_second_header, size_line
 from rankd.storage.formats.options import BLANKS, SEPARATORS, Decimal, ReadOptions
+from rankd.storage.formats.printed import find_printed_table
 from rankd.storage.formats.separator import SAMPLE_LINES, choose_syntax
 from rankd.storage.formats.streams import RowError, shown
 from rankd.storage.formats.values import Notation, guess_decimal
 
-SAMPLE_BYTES = 1 << 20  # The sample of lines is taken from at least this much of a file.
 URL_ENCODED = "^%([0-9A-F]{2}|[0-9a-f]{2}%|[0-9][a-f])"
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)[\s,;]*$")
@@ -25,6 +26,7 @@ _FORWARD = ("->", "-->", "=>", ">", "\u2192")
 _BACKWARD = ("<-", "<--", "<=", "<", "\u2190")
 _BOTH_WAYS = ("--", "---", "-", "<->", "<-->", "<=>", "\u2194")
 _WHOLE_FLOAT = re.compile(r"(\d+)\.0+|\d\.\d+e\+\d+")
+_MAX_SAMPLED_COLUMNS = 1000
 _MAX_STRAY_ROWS = 2  # Among integers, so few rows of words are more likely a footer than edges.
 
 
@@ -53,27 +55,40 @@ class Dialect:
     notation: Notation = Notation()  # noqa: RUF009
     vertices: int | None = None  # Matrix Market: the names are 1 to this, and the file has `rows` rows.
     rows: int | None = None
+    size_line: int | None = None  # If so many rows follow the first, that one is a line of sizes.
+    layout: Layout | None = None  # None if the sample holds no row that could be an edge.
     notes: tuple[str, ...] = ()
 
 
 def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dialect:
     """Infer the dialect from `head`, which is the start of the file in whole lines."""
     skipped = options.skip or 0
-    lines = _sample_lines(head, skipped, options)
+    lines = sample_lines(head, skipped, options)
     separator = options.separator_mark
     if lines and (declared := re.fullmatch(r'"?sep=([\t -~])"?', lines[0], re.IGNORECASE)):
         separator, lines[0] = separator or declared[1], ""
+    printed = find_printed_table(lines)
+    if printed and separator in (None, printed.separator):
+        separator, lines[: printed.first_line] = printed.separator, [""] * printed.first_line
+        options = replace(options, header=printed.headed if options.header is None else options.header)
+    else:
+        printed = None
     blank = next((i for i, line in enumerate(lines) if line.strip()), len(lines))
     konect = _KONECT.match(lines[blank]) if blank < len(lines) else None
     if separator is None:
         refuse_foreign(lines)
 
-    syntax, rows = choose_syntax(lines, skipped + 1, separator, options)
+    syntax, rows = choose_syntax(lines, skipped + 1, separator, options, printed is not None)
     top = find_start(rows, dict(enumerate(lines, skipped + 1)), syntax, options, vertex_list)
     body = [row for row in top.body if not row.marked] or top.body
     if not (vertex_list or konect or syntax.attributes):
         refuse_adjacency(top.header, body, lines, options)
-    columns, arrows = (vertex_columns(top.header), None) if vertex_list else _edge_columns(top, body, options)
+    if vertex_list:
+        columns, arrows = vertex_columns(top.header), None
+    else:
+        declared_ends = bool(konect or syntax.attributes)
+        columns, arrows = _edge_columns(top, body, options, [] if declared_ends else _by_column(body))
+        refuse_second_header(top.header, body, (columns.source, columns.target), options)
 
     undirected = bool(options.undirected)
     if arrows and options.undirected is None:
@@ -102,17 +117,26 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
         marked_names=_marked_names(top.body, columns, width),
         undirected=undirected,
         notation=_notation(body, columns, syntax, options),
+        size_line=None if vertex_list or konect or top.header else size_line(body, options),
+        layout=Layout.of(top.header, columns, _by_column(body))
+        if any(row.cells[1:] for row in body)
+        else None,
     )
-    notes = ["KONECT" if konect else _separated(syntax.separator)]
+    notes = ["KONECT" if konect else "a printed table" if printed else _separated(syntax.separator)]
     notes += [f"{skipped} {'line' if skipped == 1 else 'lines'} skipped"] if skipped else []
     return replace(dialect, notes=(*notes, *top.notes, *_notes(dialect, top.body, options)))
+
+
+def _by_column(rows: list[Row]) -> Sample:
+    width = min(max((len(row.cells) for row in rows), default=0), _MAX_SAMPLED_COLUMNS)
+    return [[row.cell(j) for row in rows] for j in range(width)]
 
 
 def _integer_width(body: list[Row], columns: Columns, width: int) -> int | None:
     widths = {len(row.cells) for row in body}
     if len(widths) > 1 or columns.weight is not None or columns.direction is not None:
         return None
-    fits = body and max(columns.source, columns.target) < min(widths) <= width
+    fits = body and max(columns.used) < min(widths) <= width
     return min(widths) if fits and all(is_integer(cell) for row in body for cell in row.cells) else None
 
 
@@ -142,7 +166,7 @@ def _notes(dialect: Dialect, rows: list[Row], options: ReadOptions) -> list[str]
         directions = {row.cell(columns.direction).lower() for row in edges}
         if directions.isdisjoint({"directed", "undirected", "mutual"}):
             columns = replace(columns, direction=None)
-    notes += describe(columns, dialect.header, max((len(row.cells) for row in edges), default=0), options)
+    notes += describe(columns, dialect.header, _by_column(edges), options)
     if _has_whole_floats({row.cell(j) for row in edges for j in (columns.source, columns.target)}):
         notes.append("names like '2.0' stay text, and are not the vertex '2'")
     return notes + ["decimal commas"] * (dialect.notation.decimal == Decimal.comma)
@@ -154,7 +178,7 @@ def _has_whole_floats(names: set[str]) -> bool:
     return bool(floats) and (all(map(is_number, names)) or any(match[1] in names for match in floats))
 
 
-def _sample_lines(head: bytes, skip: int, options: ReadOptions) -> list[str]:
+def sample_lines(head: bytes, skip: int, options: ReadOptions) -> list[str]:
     """The first lines, however many comments there are among them."""
     comment = re.compile(comment_line(Syntax(BLANKS, comments=options.comment_marks)) + rb"|\s*$")
     lines, rows, start = [], 0, 0
@@ -165,30 +189,33 @@ def _sample_lines(head: bytes, skip: int, options: ReadOptions) -> list[str]:
     return lines[skip:]
 
 
-def _edge_columns(top: FileStart, body: list[Row], options: ReadOptions) -> tuple[Columns, Arrows | None]:
+def _edge_columns(
+    top: FileStart, body: list[Row], options: ReadOptions, sample: Sample
+) -> tuple[Columns, Arrows | None]:
     if top.header:
-        return choose_columns(top.header, options), None
+        return choose_columns(top.header, options, sample), None
     order = list(range(max([2, *(len(row.cells) for row in body)])))
     while len(order) > 2 and not any(row.cell(order[0]) for row in body):  # A sheet's empty margin.
         del order[0]
     arrows = None
     if len(order) > 2 and all(row.cell(order[1]) in _FORWARD + _BACKWARD + _BOTH_WAYS for row in body):
         j = order.pop(1)
-        if options.source is None and options.target is None:
+        if not options.names_an_end:
             arrows = Arrows(j, next(m for m in (_FORWARD, _BACKWARD, _BOTH_WAYS) if body[0].cell(j) in m))
             if arrows.marks == _BACKWARD:
                 order[:2] = order[1], order[0]
-    return choose_columns((), options, order), arrows
+    return choose_columns((), options, sample, order), arrows
 
 
 def _apply_konect(
     declared: re.Match[str], columns: Columns, body: list[Row], options: ReadOptions
 ) -> tuple[Columns, bool]:
     structure, weights = declared.groups()
-    if structure == "bip" and not options.numbers_both_ends:
+    if structure == "bip" and not (options.has_prefix or options.numbers_both_ends):
         raise InvalidInputError(
             "is a bipartite KONECT graph, whose two sides each count from 1, so different vertices would "
-            "share a name; --source 1 --target 2 reads it all the same"
+            "share a name; give --source-prefix left: --target-prefix right: to keep them apart, "
+            "or --source 1 --target 2 to read it all the same"
         )
     # In a "positive" file a third column, if there is one, counts parallel edges.
     weighted = weights != "unweighted" and (weights != "positive" or any(len(row.cells) > 2 for row in body))
@@ -199,9 +226,10 @@ def _apply_konect(
 
 def _width(top: FileStart, body: list[Row], columns: Columns, options: ReadOptions, loose: bool) -> int:
     """The most cells that a row may have. More are a sign of an unquoted name, or of an adjacency list."""
-    needed = max(j for j in vars(columns).values() if j is not None) + 1
+    needed = max(columns.used) + 1
     widest = max((len(row.cells) for row in body), default=0)
-    for flag, j in (("--source", columns.source), ("--target", columns.target), ("--weight", columns.weight)):
+    flagged = [(f"--{role}", getattr(columns, role)) for role in ("source", "target", "weight", "time")]
+    for flag, j in (*flagged, *(("--where", j) for j, _ in columns.where)):
         asked = getattr(options, flag[2:]) is not None
         if asked and body and j is not None and j >= max(widest + (flag == "--weight"), len(top.header)):
             raise RowError(body[0].line, f"{flag}: there is no column {j + 1}")

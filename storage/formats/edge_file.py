@@ -4,32 +4,39 @@ import codecs
 import os
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from rankd.core.errors import InvalidInputError
+from rankd.storage.formats.buffers import from_optional_strings, from_strings
 from rankd.storage.formats.columns import describe
-from rankd.storage.formats.dialect import SAMPLE_BYTES, Dialect, detect
-from rankd.storage.formats.lookalikes import not_edges
-from rankd.storage.formats.matrix_market import dense_edges, is_matrix_market, matrix_dialect
-from rankd.storage.formats.options import ReadOptions
-from rankd.storage.formats.outer_columns import refuse_lost_columns
-from rankd.storage.formats.rows import text_edges
-from rankd.storage.formats.streams import (
-    Chunk,
-    Opened,
-    RowError,
-    Text,
-    label,
-    marked_encoding,
-    open_bytes,
+from rankd.storage.formats.converter import Converter, EventOptions, TableRows
+from rankd.storage.formats.dialect import Dialect
+from rankd.storage.formats.encodings import marked_encoding
+from rankd.storage.formats.folders import Layout
+from rankd.storage.formats.graph_documents import (
+    declared_encoding,
+    document_format,
+    document_table,
+    read_document,
 )
+from rankd.storage.formats.json_lines import JsonLines
+from rankd.storage.formats.lookalikes import not_edges
+from rankd.storage.formats.matrix_market import dense_edges
+from rankd.storage.formats.options import Decimal, Duplicates, ReadOptions
+from rankd.storage.formats.outer_columns import refuse_lost_columns
+from rankd.storage.formats.rows import TextConverter
+from rankd.storage.formats.sampling import sample_text_file
+from rankd.storage.formats.separator import SAMPLE_LINES
+from rankd.storage.formats.streams import STDIN, Opened, RowError, Text, label, open_bytes
 from rankd.storage.formats.tables import Parquet, is_parquet, parquet_edges, table_columns
-from rankd.storage.formats.values import EdgeBatch, Tally
+from rankd.storage.formats.values import EdgeBatch, NameColumn, Notation, Tally, checked_names
+from rankd.storage.formats.workbook import is_archive, sheet_as_csv
 
 
 @dataclass
@@ -41,7 +48,12 @@ class Report:
     tally: Tally = field(default_factory=Counter)
     encoding: str | None = None  # None while all is ASCII.
     vertices: int = 0  # The file declares the vertices 1 to this, with or without edges.
+    listed_vertices: NameColumn | None = None  # The file lists these, with or without edges.
     rows: int | None = None  # The file declares so many rows.
+    size_line: int | None = None  # As in `Dialect`.
+    layout: Layout | None = None
+    vertex_weights: bool = False  # It is the file of --vertex-weights.
+    unit: str = "line"  # What an error's number counts.
 
     def absorb(self, part: "Report") -> None:
         """Add the report on a later part of the same file."""
@@ -55,6 +67,15 @@ class Report:
         if self.rows is not None and self.rows != self.tally["rows"]:
             counts = f"declares {self.rows:,} entries but holds {self.tally['rows']:,}"
             raise InvalidInputError(f"{label(self.path)}: {counts}")
+        if self.size_line == self.tally["rows"] - 1:
+            raise InvalidInputError(
+                f"{label(self.path)}: its first row counts the vertices and the {self.size_line:,} rows "
+                "below it, so it may be no edge; --skip leaves it out, and "
+                "--source 1 --target 2 reads it as one"
+            )
+
+    def located(self, error: RowError, lines_before: int = 0) -> str:
+        return f"{label(self.path)}, {self.unit} {error.line + lines_before}: {error.fault}"
 
 
 class FilePart(NamedTuple):
@@ -66,50 +87,162 @@ class FilePart(NamedTuple):
     encoding: str | None = None
 
 
+class _Task(NamedTuple):
+    """The arguments of `read_part`."""
+
+    part: FilePart
+    options: ReadOptions
+    report: Report
+    vertex_list: bool
+    events: EventOptions | None
+
+
 def read_part(
-    part: FilePart, options: ReadOptions, report: Report, vertex_list: bool = False
+    part: FilePart,
+    options: ReadOptions,
+    report: Report,
+    vertex_list: bool = False,
+    events: EventOptions | None = None,
 ) -> Iterator[EdgeBatch]:
     """The part's edges in order. `report` is complete once they have all been taken."""
-    with _opened(part) as opened:
+    if _is_vertex_file(part.path, options):
+        return
+    task = _Task(part, options, report, vertex_list, events)
+    with _opened(part, report, events) as opened:
         if opened.compression:
             report.notes.append(opened.compression)
-        if is_parquet(opened.head):
-            parquet = Parquet(part.path, opened)
-            if not vertex_list and options.source is None and options.target is None and parquet.is_matrix():
-                raise not_edges("an adjacency matrix")
-            header = parquet.header
-            columns = table_columns(header, options, vertex_list)
-            report.notes += ["Parquet", *describe(columns, header, len(header), options)]
-            yield from parquet_edges(parquet, columns, options, report.tally, part.span)
-            return
-        if part.span is None or part.dialect is None:
-            text = Text(opened.stream, _encoding(opened, options))
-            dialect, _, chunks = _sniff(text, options, vertex_list)
+        format = _whole_file_format(opened, options)
+        if format and events and events.follow:
+            raise InvalidInputError(f"--follow reads lines of text, not {format}")
+        if format == "Parquet":
+            yield from _read_parquet(opened, task)
+        elif format == "a workbook":
+            yield from _read_workbook(opened, task)
+        elif format:
+            yield from _read_document(opened, format, task)
         else:
-            opened.stream.seek(part.span.start)
-            text = Text(opened.stream, part.encoding, len(part.span))
-            dialect, chunks = (
-                replace(part.dialect, skip=0) if part.span.start else part.dialect,
-                iter(text),
-            )
-        if not vertex_list and dialect.vertices is None:
-            refuse_lost_columns(part.path, dialect, options)
-        report.notes += dialect.notes
-        report.vertices, report.rows = dialect.vertices or 0, dialect.rows
-        if dialect.vertices is not None and dialect.rows is None:
-            yield dense_edges(chunks, dialect, report.tally)
-        else:
-            yield from text_edges(chunks, dialect, options, report.tally)
-        report.encoding = text.encoding
+            yield from _read_text(opened, task)
+
+
+def _is_vertex_file(path: str, options: ReadOptions) -> bool:
+    """A list of vertices may lie in the folder of the edges."""
+    lists = [given for given in (options.vertices, options.vertex_weights) if given not in (None, STDIN)]
+    with suppress(OSError):
+        return any(os.path.samefile(path, given) for given in lists if given)
+    return False
+
+
+def _whole_file_format(opened: Opened, options: ReadOptions) -> str | None:
+    """The file's format, unless it is lines of text."""
+    if is_parquet(opened.head):
+        return "Parquet"
+    if is_archive(opened.head):
+        return "a workbook"
+    return None if options.separator else document_format(_start(opened, options))
+
+
+def _start(opened: Opened, options: ReadOptions) -> str:
+    text = opened.head.decode(_encoding(opened, options) or "utf-8", "replace")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_text(opened: Opened, task: _Task) -> Iterator[EdgeBatch]:
+    part, options, report, vertex_list, events = task
+    faults: dict[int, str] = {}
+    layout: Dialect | JsonLines
+    if part.span is None or part.dialect is None:
+        text = Text(opened.stream, _encoding(opened, options), faults=faults if events else None)
+        layout, _, chunks = sample_text_file(text, options, vertex_list, events, opened.arriving)
+    else:
+        opened.stream.seek(part.span.start)
+        text = Text(opened.stream, part.encoding, len(part.span))
+        layout, chunks = replace(part.dialect, skip=0) if part.span.start else part.dialect, iter(text)
+    report.notes += layout.notes
+    report.layout, report.encoding = layout.layout, text.encoding
+    if isinstance(layout, JsonLines):
+        yield from layout.edges(chunks, report.tally, faults)
+    elif layout.vertices is not None and layout.rows is None:
+        if events:
+            raise InvalidInputError("is a dense matrix, which has no rows of events; use `rankd import`")
+        report.vertices = layout.vertices
+        yield dense_edges(chunks, layout, report.tally)
+    else:
+        if not vertex_list and layout.vertices is None:
+            refuse_lost_columns(part.path, layout, options)
+        report.vertices, report.rows, report.size_line = layout.vertices or 0, layout.rows, layout.size_line
+        converter = TextConverter(layout, options, report.tally, events)
+        converter.faults = faults
+        yield from converter.edges(chunks)
+    report.encoding = text.encoding
+
+
+def _read_parquet(opened: Opened, task: _Task) -> Iterator[EdgeBatch]:
+    part, options, report, vertex_list, events = task
+    report.unit = "row"
+    parquet = Parquet(part.path, opened)
+    if not vertex_list and not options.names_an_end and parquet.is_matrix():
+        raise not_edges("an adjacency matrix")
+    header, sample = parquet.header, parquet.sample()
+    columns = table_columns(header, options, sample, vertex_list)
+    report.notes += ["Parquet", *describe(columns, header, sample, options)]
+    report.layout = Layout.of(header, columns, sample)
+    yield from parquet_edges(parquet, Converter(columns, options, report.tally, events), part.span)
+
+
+def _read_workbook(opened: Opened, task: _Task) -> Iterator[EdgeBatch]:
+    title, rows = sheet_as_csv(opened.stream, task.options.sheet)
+    options = replace(task.options, separator="comma", encoding=None, quotes=True)
+    task.report.unit = "row"
+    for batch in _read_text(Opened(rows, b"", None), task._replace(options=options)):
+        task.report.notes[:] = [
+            f"sheet {title!r}" if n == "comma-separated" else n for n in task.report.notes
+        ]
+        yield batch
+
+
+def _read_document(opened: Opened, format: str, task: _Task) -> Iterator[EdgeBatch]:
+    _, options, report, vertex_list, events = task
+    if vertex_list or options.has_prefix:
+        what = "a list of vertices" if vertex_list else "rows that take --source-prefix or --target-prefix"
+        raise InvalidInputError(f"is {format}, which holds a whole graph and not {what}")
+    encoding = _encoding(opened, options) or declared_encoding(_start(opened, options))
+    text = Text(opened.stream, ReadOptions(encoding=encoding).encoding)
+    document = read_document(text.whole(), format)
+    header, values = document_table(document)
+    sample = [[value or "" for value in column[:SAMPLE_LINES]] for column in values]
+    columns = replace(table_columns(header, options, sample), direction=None, op=None)
+    report.notes += [format, *document.notes, *describe(columns, header, sample, options)]
+    report.encoding, report.unit = text.encoding, "edge"
+    if options.duplicates == Duplicates.last and not events:
+        pairs = {frozenset(edge[:2]) if edge.undirected else edge[:2] for edge in document.edges}
+        report.notes += ["of parallel edges the last counts (--duplicates sum adds them)"] * (
+            len(pairs) < len(values[0])
+        )
+    arrays = {j: from_optional_strings(values[j]) for j in columns.used}
+    if options.undirected is None:
+        arrays[len(header)] = from_strings(["undirected" * edge.undirected for edge in document.edges])
+        columns = replace(columns, direction=len(header))
+    converter: Converter[TableRows] = Converter(columns, options, report.tally, events)
+    converter.notation = Notation(options.decimal or Decimal.point, options.decimal is not None)
+    yield from converter.batches(TableRows(arrays, np.arange(1, len(document.edges) + 1)))
+    if document.names:
+        report.unit = "vertex"
+        names = from_strings(list(document.names.values()))
+        report.listed_vertices = checked_names(names, np.arange(1, len(names) + 1), "name")
 
 
 def plan_parts(path: str, options: ReadOptions, part_bytes: int) -> list[FilePart]:
     """Cut a file into parts of about this size, where its format lets a reader start in the middle."""
-    with _opened(FilePart(path)) as opened:
-        size = os.path.getsize(path)
-        if opened.compression or size <= part_bytes:
-            return [FilePart(path)]
-        if is_parquet(opened.head):
+    whole = [FilePart(path)]
+    if _is_vertex_file(path, options):
+        return whole
+    with _opened(FilePart(path), Report(path)) as opened:
+        size, format = os.path.getsize(path), _whole_file_format(opened, options)
+        if format not in (None, "Parquet", "a workbook"):
+            raise InvalidInputError(f"is {format}, which is read whole by one process; leave out --scheduler")
+        if opened.compression or size <= part_bytes or format == "a workbook":
+            return whole
+        if format == "Parquet":
             groups = Parquet(path, opened).file.num_row_groups
             per_part = max(1, groups * part_bytes // size)
             return [
@@ -117,12 +250,13 @@ def plan_parts(path: str, options: ReadOptions, part_bytes: int) -> list[FilePar
             ]
         encoding = _encoding(opened, options)
         if encoding is not None and not codecs.lookup(encoding).name.startswith(("utf-8", "cp12", "iso8859")):
-            return [FilePart(path)]
-        dialect, head, _ = _sniff(Text(opened.stream, encoding), options, vertex_list=False)
-        dense = dialect.vertices is not None and dialect.rows is None
+            return whole
+        dialect, head, _ = sample_text_file(Text(opened.stream, encoding), options)
+        if isinstance(dialect, JsonLines) or (dialect.vertices is not None and dialect.rows is None):
+            return whole
         # Where cells are quoted, a line may start inside one.
-        if dense or (dialect.syntax.quotes and b'"' in head.split(b"\n", dialect.skip)[-1]):
-            return [FilePart(path)]
+        if dialect.syntax.quotes and b'"' in head.split(b"\n", dialect.skip)[-1]:
+            return whole
         opened.stream.seek(0)
         for _line in range(dialect.skip):
             opened.stream.readline()
@@ -133,7 +267,7 @@ def plan_parts(path: str, options: ReadOptions, part_bytes: int) -> list[FilePar
 
 def _next_line(stream: BinaryIO, position: int) -> int:
     stream.seek(position)
-    while (part := stream.readline(1 << 16)) and not part.endswith(b"\n"):
+    while (chunk := stream.readline(1 << 16)) and not chunk.endswith(b"\n"):
         pass
     return stream.tell()
 
@@ -143,43 +277,20 @@ def _encoding(opened: Opened, options: ReadOptions) -> str | None:
     if options.encoding is None:
         return marked
     # Plain "utf-16" leaves the byte order to the file.
-    return (
-        marked
-        if marked and marked.lower().startswith(codecs.lookup(options.encoding).name)
-        else options.encoding
-    )
-
-
-def _sniff(text: Text, options: ReadOptions, vertex_list: bool) -> tuple[Dialect, bytes, Iterator[Chunk]]:
-    """Infer the dialect. Returns it, the sampled text, and the file's chunks from the start."""
-    chunks, taken = iter(text), []
-    size = 0
-    for chunk in chunks:
-        taken.append(chunk)
-        size += len(chunk.text)
-        if size >= SAMPLE_BYTES and chunk.line + chunk.text.count(b"\n", 0, SAMPLE_BYTES) > (
-            options.skip or 0
-        ):
-            break
-    head = b"".join(chunk.text for chunk in taken)
-    if is_matrix_market(head) and not vertex_list:
-        dialect = matrix_dialect(head, options)
-    else:
-        dialect = detect(head, options, vertex_list)
-    return dialect, head, chain(taken, chunks)
+    same = marked and marked.lower().startswith(codecs.lookup(options.encoding).name)
+    return marked if same else options.encoding
 
 
 @contextmanager
-def _opened(part: FilePart) -> Iterator[Opened]:
+def _opened(part: FilePart, report: Report, events: EventOptions | None = None) -> Iterator[Opened]:
     """Open the file, and put its name on every error in reading it."""
     name, parquet = label(part.path), False
     try:
-        with open_bytes(part.path) as opened:
+        with open_bytes(part.path, events is not None, bool(events and events.follow)) as opened:
             parquet = is_parquet(opened.head)
             yield opened
     except RowError as error:
-        place = f"row {error.line}" if parquet else f"line {error.line + _lines_before(part)}"
-        raise InvalidInputError(f"{name}, {place}: {error.fault}") from None
+        raise BadRowError(report.located(error, 0 if parquet else _lines_before(part)), error) from None
     except InvalidInputError as error:
         raise InvalidInputError(f"{name}: {error}") from None
     except MemoryError:
@@ -189,6 +300,14 @@ def _opened(part: FilePart) -> Iterator[Opened]:
         raise InvalidInputError(
             f"{name}: cannot be read{' as Parquet' if parquet else ''}: {cause}"
         ) from None
+
+
+class BadRowError(InvalidInputError):
+    """A `RowError` whose message names the file."""
+
+    def __init__(self, message: str, error: RowError | None = None) -> None:
+        super().__init__(message)
+        self.line, self.skippable = (error.line, error.skippable) if error else (0, False)
 
 
 def _lines_before(part: FilePart) -> int:

@@ -7,7 +7,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rankd.storage.formats.cells import MARKS, Syntax, comment_line, split
-from rankd.storage.formats.headings import any_pair, is_known, is_vertex, is_weight, plain_pair, word
+from rankd.storage.formats.headings import (
+    any_pair,
+    heads_vertex_list,
+    is_date,
+    is_known,
+    is_missing,
+    is_number,
+    is_vertex,
+    is_weight,
+    plain_pair,
+    word,
+)
 from rankd.storage.formats.options import BLANKS, ReadOptions
 from rankd.storage.formats.streams import Chunk, shown
 
@@ -34,14 +45,6 @@ class FileStart(NamedTuple):
     body: list[Row]
     skip: int  # The number of the last line that is not part of the body.
     notes: list[str]
-
-
-def is_integer(cell: str) -> bool:
-    return cell.isascii() and cell.isdecimal()
-
-
-def is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", cell))
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -96,6 +99,10 @@ def _start_without_rules(
         notes.append(f"header on line {rows[start].line}")
         if _has_row_names(header, body, syntax) or _written_with_index(rows[start], body, lines):
             header = ["", *header]
+        if len(body) > 1 and _are_units(body[0]) and not any(map(_are_units, body[1:])):
+            return FileStart(
+                header, body[1:], body[0].line, [*notes, f"units on line {body[0].line} skipped"]
+            )
         return FileStart(header, body, rows[start].line, notes)
 
     skip = rows[start - 1].line if start else 0
@@ -113,9 +120,7 @@ def _start_without_rules(
 
 def _named_header(rows: list[Row], syntax: Syntax, options: ReadOptions, vertex_list: bool) -> int | None:
     """The first row that holds a header's usual words, or those of the flags, with no edge above it."""
-    asked = {
-        c.casefold() for c in (options.source, options.target, options.weight) if c and not c.isdecimal()
-    }
+    asked = {name.casefold() for name in options.named_columns}
     for i, row in enumerate(rows[: _MAX_TITLE_ROWS if options.skip is None else 1]):
         cells, below = row.cells, rows[i + 1 :]
         width = usual_width(below) or len(cells)
@@ -191,11 +196,21 @@ def _looks_like_header(row: Row, below: list[Row]) -> bool:
     columns = [
         [other.cells[j] for other in below if other.cells[j:] and other.cells[j]] for j in range(len(cells))
     ]
-    over_numbers = [bool(column) and all(map(is_number, column)) for column in columns]
+    given = [[cell for cell in column if not is_missing(cell)] for column in columns]
+    over_numbers = [
+        bool(column) and all(is_number(cell) or is_date(cell) for cell in column) for column in given
+    ]
     if any(is_weight(cell) and (len(cell) > 2 or over_numbers[j]) for j, cell in enumerate(cells) if j > 1):
         return True
     if _names(below).intersection(filter(None, cells[:2])):
         return False
+    if heads_vertex_list(cells) or (
+        len(cells) > 2
+        and any(len(c) > 2 and is_known(c) and c not in columns[j] for j, c in enumerate(cells[:2]))
+    ):
+        return True
+    if any(column and all(map(is_date, column)) for column in given):
+        return True
     backed = len(below) > 1 or is_weight(cells[1])  # A single number below a word is too little evidence.
     if any(over_numbers[2:]) or all(over_numbers[:2]) or (any(over_numbers) and backed):
         return True
@@ -242,6 +257,10 @@ def _written_with_index(header: Row, body: list[Row], lines: dict[int, str]) -> 
         distinct = len({row.cells[0] for row in body}) == len(body)
         return starts == {'"'} and distinct and all(len(row.cells) > len(header.cells) for row in body)
     return heading == " " and " " not in starts and usual_width(body) > len(header.cells)
+
+
+def _are_units(row: Row) -> bool:
+    return all(re.fullmatch(r"|[-\u2013\u2014]+|\([^()]*\)|\[[^][:]*\]", cell) for cell in row.cells)
 
 
 def _is_numeric(row: Row) -> bool:

@@ -1,4 +1,4 @@
-"""What a header's words mean."""
+"""What a header's words mean, and what kind of value a cell holds."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -35,6 +35,15 @@ _WEIGHT_WORDS = {
 VERTEX_WORDS = ("vertex", "node", "id", "vertexid", "nodeid", "name")
 _OTHER_WORDS = {"", "id", "index", "indexlevel0", "unnamed0", "edgeid", "key", "row", "type", "label"}
 _OTHER_WORDS |= {"time", "timestamp", "date", "datetime", "ts", "year", "value", "count", "score", "rating"}
+_OTHER_WORDS |= {"relation", "rel", "relationship", "predicate", "interaction", "action", "edgetype", "op"}
+_LABEL_WORDS = ("label", "name", "title", "nodename", "nodelabel", "displayname", "fullname")
+# As R, SQL, pandas, Python, spreadsheets and database dumps write an empty cell.
+MISSING = ["na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "none", "null", "\\n"]
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d{8}(?=T))"
+    r"((T|,? +)\d[\d:.,]*\s?([AaPp][Mm])? ?(Z|[A-Z]{3,4})?([-+][\d:]+)?)?|\d\d?:\d\d:\d\d([.,]\d+)?"
+)
+_ID_SPACE = re.compile(r"(?i)(.*:(?:START|END)_ID)\((.*)\)")  # In Neo4j's headers.
 _MATCHED_PAIRS = {("source", "target"), ("from", "to"), ("origin", "destination"), ("origin", "dest")}
 _MATCHED_PAIRS |= {("src", target) for target in ("dst", "dest", "tgt", "trg")}
 _NUMBERED_WORDS = ("1", "2")
@@ -75,6 +84,22 @@ class Pair(NamedTuple):
         )
 
 
+def is_integer(cell: str) -> bool:
+    return cell.isascii() and cell.isdecimal()
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", cell))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return not cell or cell.lower() in MISSING
+
+
 def word(cell: str) -> str:
     return re.sub(r"[\W_]+", "", cell.casefold())
 
@@ -84,7 +109,21 @@ def is_weight(cell: str) -> bool:
 
 
 def is_vertex(cell: str) -> bool:
-    return word(cell) in VERTEX_WORDS
+    return word(cell) in VERTEX_WORDS or bool(re.fullmatch(r".*:ID(\(.*\))?", cell))
+
+
+def heads_vertex_list(header: Sequence[str]) -> bool:
+    """Whether the header starts like `id, label`, and names no ends of an edge."""
+    words = [cell for cell in header if word(cell)]
+    labelled = (
+        len(words) > 1 and word(words[0]) != "name" and is_vertex(words[0]) and word(words[1]) in _LABEL_WORDS
+    )
+    return labelled and any_pair(header) is None
+
+
+def id_space(cell: str) -> str | None:
+    """The kind of vertex in a Neo4j heading such as `:START_ID(Shop)`."""
+    return match[2] if (match := _ID_SPACE.fullmatch(cell)) else None
 
 
 def is_known(cell: str) -> bool:
@@ -107,7 +146,7 @@ def any_pair(header: Sequence[str]) -> tuple[int, int] | None:
 
 
 def all_pairs(header: Sequence[str]) -> Iterator[Pair]:
-    words = [word(cell) for cell in header]
+    words = [word(match[1] if (match := _ID_SPACE.fullmatch(cell)) else cell) for cell in header]
     for i, text in enumerate(words):
         for source, target in _WORD_PAIRS:
             if text.startswith(source) and target + (stem := text.removeprefix(source)) in words:

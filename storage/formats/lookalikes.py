@@ -4,9 +4,10 @@ import re
 from collections.abc import Sequence
 
 from rankd.core.errors import InvalidInputError
-from rankd.storage.formats.header import Row, is_integer, is_number
-from rankd.storage.formats.headings import is_weight, plain_pair
+from rankd.storage.formats.header import Row
+from rankd.storage.formats.headings import is_integer, is_number, is_weight, plain_pair
 from rankd.storage.formats.options import ReadOptions
+from rankd.storage.formats.streams import RowError, shown
 
 MATRIX_SAMPLE_ROWS = 12  # So many rows tell a matrix, however many more it has.
 
@@ -35,7 +36,7 @@ def refuse_foreign(lines: list[str]) -> None:
 
 def refuse_adjacency(header: list[str], body: list[Row], lines: list[str], options: ReadOptions) -> None:
     """Refuse an adjacency matrix or list, unless --source or --target says that the rows are edges."""
-    if options.source is not None or options.target is not None:
+    if options.names_an_end:
         return
     rows = [row.cells for row in body]
     if is_matrix(header, rows):
@@ -43,9 +44,60 @@ def refuse_adjacency(header: list[str], body: list[Row], lines: list[str], optio
     third_explained = bool(header) or options.weight is not None or options.unweighted
     if _has_lists_in_cells(rows) or (not third_explained and _has_neighbours_in_rows(rows)):
         raise not_edges("an adjacency list")
+    if not header and _is_metis(body):
+        raise not_edges("an adjacency list (METIS: a line of sizes, then each vertex's neighbours)")
     stamped = any(re.match(r"# GMT \w{3} \w{3} ", line) for line in lines[:3])  # As NetworkX writes them.
     if stamped and any(len(row) != 2 for row in rows):
         raise not_edges("an adjacency list")
+
+
+def refuse_second_header(
+    header: list[str], body: list[Row], ends: tuple[int, int], options: ReadOptions
+) -> None:
+    """Refuse a row of words between a header and rows of integers: it more likely holds units or types."""
+    if not header or options.header or len(body) < 3 or any(is_number(body[0].cell(j)) for j in ends):
+        return
+    if all(is_integer(row.cell(j)) for row in body[1:] for j in ends):
+        raise RowError(
+            body[0].line,
+            f"{shown(' '.join(body[0].cells))} may be a second header, such as of units. If it is, give "
+            f"--skip {body[0].line} --source {ends[0] + 1} --target {ends[1] + 1}; "
+            "if it is an edge, give --header",
+            skippable=False,
+        )
+
+
+def size_line(body: list[Row], options: ReadOptions) -> int | None:
+    """The number of edges that the first row would declare, if it could be a line of sizes such as `4 5`."""
+    if options.names_an_end or options.skip is not None or len(body) < 5:
+        return None
+    if not all(is_integer(row.cell(j)) and len(row.cell(j)) < 19 for row in body for j in (0, 1)):
+        return None
+    sizes, top = body[0].cells, max(int(cell) for row in body[1:] for cell in row.cells[:2])
+    vertices, edges = (
+        int(sizes[0]),
+        int(sizes[-1]) if len(sizes) < 4 and sizes[-1].isdecimal() and len(sizes[-1]) < 19 else 0,
+    )
+    square = len(sizes) == 2 or sizes[0] == sizes[1]
+    fits = top <= vertices <= top + 1 or (top < vertices and edges > len(body))
+    return edges if square and fits else None
+
+
+def _is_metis(body: list[Row]) -> bool:
+    """Whether the rows after the first list the neighbours of vertices 1, 2 and so on, mutually."""
+    if len(body) < 3 or len(body[0].cells) < 2:
+        return False
+    if not all(is_integer(cell) and len(cell) < 19 for row in body for cell in row.cells):
+        return False
+    vertices, edges = map(int, body[0].cells[:2])
+    stride = 2 if body[0].cell(2) in ("1", "01", "001") else 1  # Each neighbour is followed by a weight.
+    lists = {row.line - body[0].line: set(map(int, row.cells[::stride])) for row in body[1:]}
+    if max(lists) > vertices or any(
+        v in listed or min(listed) < 1 or max(listed) > vertices for v, listed in lists.items()
+    ):
+        return False
+    mutual = [v in lists[u] for v, listed in lists.items() for u in listed if u in lists]
+    return all(mutual) and (sum(map(len, lists.values())) == 2 * edges or len(mutual) > 20)
 
 
 def not_edges(kind: str) -> InvalidInputError:

@@ -17,12 +17,12 @@ from rankd.storage.formats.cells import Syntax
 from rankd.storage.formats.columns import Columns
 from rankd.storage.formats.dialect import Dialect
 from rankd.storage.formats.options import BLANKS, ReadOptions
-from rankd.storage.formats.rows import IGNORE_WEIGHTS
 from rankd.storage.formats.streams import Chunk, RowError
 from rankd.storage.formats.values import EdgeBatch, Notation, Tally, checked_weights, edge_batch
 
 _BANNER = re.compile(rb"\s*%%?MatrixMarket\b", re.IGNORECASE)
 _PREAMBLE = re.compile(rb"\s*%+MatrixMarket(.*\n)(?:[ \t]*(?:%.*)?\n)*+(.*\n)?", re.IGNORECASE)
+IGNORE_WEIGHTS = "; --unweighted ignores the weights"
 
 
 def is_matrix_market(head: bytes) -> bool:
@@ -48,6 +48,10 @@ def matrix_dialect(head: bytes, options: ReadOptions) -> Dialect:
     ends = options.source or "1", options.target or ("1" if options.source == "2" else "2")
     if sorted(ends) != ["1", "2"] or options.weight not in (None, "3"):
         raise InvalidInputError("in a Matrix Market file, columns 1 and 2 are the ends and 3 is the weight")
+    if options.time is not None or options.where or options.has_prefix:
+        raise InvalidInputError(
+            "a Matrix Market file takes no --time, --where, --source-prefix or --target-prefix"
+        )
     weighted = field != "pattern" and not options.unweighted
     notes = [f"Matrix Market {field} {symmetry}", *(["entries as weights"] if weighted else [])]
     return Dialect(
@@ -104,4 +108,4 @@ def dense_edges(chunks: Iterable[Chunk], dialect: Dialect, tally: Tally) -> Edge
             row, column = (int(end[error.line]) + 1 for end in ends)
             raise InvalidInputError(f"entry ({row}, {column}): {error.fault}") from None
     sources, targets = ends[dialect.columns.source] + 1, ends[dialect.columns.target] + 1
-    return edge_batch(sources, targets, weights, dialect.undirected, tally)
+    return edge_batch(EdgeBatch(sources, targets, weights), dialect.undirected, tally)[0]

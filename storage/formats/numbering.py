@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rankd.core.base.arrays import EdgeTable, Floats, Ids, Names
+from rankd.core.base.arrays import EdgeTable, Flags, Floats, Ids, Names
 from rankd.core.base.checks import first_bad_weight
 from rankd.core.base.rules import MAX_VERTICES, MAX_WEIGHT
 from rankd.core.errors import InvalidInputError
@@ -61,13 +61,13 @@ class Numbering:
         return self._known, self._ids
 
     def _number_pending(self) -> None:
-        self._known, (_, *ids) = _encode([self._known, *(names for names, _ in self._pending)])
+        self._known, (_, *ids) = distinct_values([self._known, *(names for names, _ in self._pending)])
         for numbers, (_, width) in zip(ids, self._pending, strict=True):
             self._ids.append([numbers[j::width].copy() for j in range(width)])
         self._pending, self._pending_bytes = [], 0
 
 
-def _encode(arrays: list[Array]) -> tuple[Array, list[Ids]]:
+def distinct_values(arrays: list[Array]) -> tuple[Array, list[Ids]]:
     """The distinct values in order of first appearance, and each array as positions among them."""
     chunks = pc.dictionary_encode(
         pa.chunked_array([array for array in arrays if len(array)], arrays[0].type)
@@ -96,7 +96,7 @@ def _number_integers(groups: list[list[NDArray[Any]]]) -> NDArray[Any]:
     else:
         for group, j in places:
             group[j] = group[j].astype(np.uint32 if top < 2**32 else np.int64, copy=False)
-        values, positions = _encode([from_numpy(group[j]) for group, j in places])
+        values, positions = distinct_values([from_numpy(group[j]) for group, j in places])
         for group, j in reversed(places):
             group[j] = positions.pop()
         order = np.argsort(to_numpy(values))
@@ -118,6 +118,7 @@ class TableBuilder:
     def __init__(self, batches: Iterable[EdgeBatch] = ()) -> None:
         self._numbering = Numbering()
         self._weights: list[Floats | None] = []
+        self._times: list[Floats] = []
         self._vertex_weights: list[Floats | None] = []
         for batch in batches:
             self.add_edges(batch)
@@ -125,13 +126,18 @@ class TableBuilder:
     def add_edges(self, batch: EdgeBatch) -> None:
         self._numbering.add(batch.sources, batch.targets)
         self._weights.append(batch.weights)
+        if batch.times is not None:
+            self._times.append(batch.times)
 
     def add_vertices(self, names: NameColumn, weights: Floats | None = None) -> None:
         self._numbering.add(names)
         self._vertex_weights.append(weights)
 
     def finish(self, duplicates: Duplicates = Duplicates.last) -> EdgeTable:
-        """Repeated edges stay in the table, unless they must be summed or a weight of 0 may cancel one."""
+        """Repeated edges stay in the table, unless they must be summed or a weight of 0 may cancel one.
+
+        Rows with times all stay, in order, but for those that a weight of 0 cancels.
+        """
         names, table = self.finish_unnamed(duplicates)
         table = table._replace(names=to_names(as_text(names)))
         pa.default_memory_pool().release_unused()
@@ -151,13 +157,38 @@ class TableBuilder:
             weights = _joined(parts, np.float64)
         sources = _joined([group.pop(0) for group in edges], np.uint32)
         targets = _joined([group.pop(0) for group in edges], np.uint32)
-        if duplicates == Duplicates.sum or not weights.all():
+        times = _joined(self._times, np.float64)
+        summed = len(times) > 0 and duplicates == Duplicates.sum
+        if len(times) and not weights.all():
+            kept = weights > 0 if summed else _after_last_zero(sources, targets, weights)
+            sources, targets, weights, times = (column[kept] for column in (sources, targets, weights, times))
+        elif not len(times) and (duplicates == Duplicates.sum or not weights.all()):
             sources, targets, weights = collapse(sources, targets, weights, duplicates)
 
         given = [(ids, w) for (ids,), w in zip(vertices, self._vertex_weights, strict=True) if w is not None]
         weighted, last = np.unique(_joined([ids for ids, _ in given], np.uint32)[::-1], return_index=True)
         vertex_weights = _joined([w for _, w in given], np.float64)[::-1][last]
-        return names, EdgeTable(Names.pack([]), sources, targets, weights, weighted, vertex_weights)
+        return names, EdgeTable(
+            Names.pack([]), sources, targets, weights, weighted, vertex_weights, times, summed
+        )
+
+
+def _after_last_zero(sources: Ids, targets: Ids, weights: Floats) -> Flags:
+    """The rows that come after every row of weight 0 of the same edge."""
+    keys = sources.astype(np.uint64) << 32 | targets
+    zeros = np.flatnonzero(weights == 0)[::-1]
+    cancelled, last = np.unique(keys[zeros], return_index=True)
+    found = np.searchsorted(cancelled, keys).clip(max=len(cancelled) - 1)
+    kept: Flags = (cancelled[found] != keys) | (np.arange(len(keys)) > zeros[last][found])
+    return kept
+
+
+def without_times(table: EdgeTable) -> EdgeTable:
+    """The table that the same rows give when they are read without a time column."""
+    if table.summed:
+        sources, targets, weights = collapse(table.sources, table.targets, table.weights, Duplicates.sum)
+        table = table._replace(sources=sources, targets=targets, weights=weights)
+    return table._replace(times=np.empty(0), summed=False)
 
 
 def _joined(parts: list[NDArray[Any]], dtype: type) -> NDArray[Any]:

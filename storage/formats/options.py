@@ -1,6 +1,7 @@
 """The flags that settle the reader's guesses. Imports nothing heavy."""
 
 import codecs
+import re
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -9,7 +10,9 @@ from rankd.core.errors import InvalidInputError
 BLANKS = " "  # As a separator: any run of spaces and tabs.
 HIDDEN = (".", "_")  # In a folder, a name that starts so is not read.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": BLANKS}
-_SEPARATOR_NAMES = {**SEPARATORS, "\\t": "\t", "whitespace": BLANKS}
+_SEPARATOR_NAMES = {**SEPARATORS, "whitespace": BLANKS}
+TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # How many make a second.
+DATE_ORDERS = ("day-first", "month-first")
 
 
 class Duplicates(StrEnum):
@@ -40,6 +43,13 @@ class ReadOptions:
     comments: str | None = None
     quotes: bool = True
     decimal: Decimal | None = None
+    time: str | None = None
+    time_format: str | None = None  # One of `TIME_UNITS` or `DATE_ORDERS`, or a pattern for `strptime`.
+    where: tuple[str, ...] = ()  # Each is COLUMN=VALUE.
+    source_prefix: str | None = None
+    target_prefix: str | None = None
+    vertices: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.unweighted and self.weight is not None:
@@ -48,12 +58,24 @@ class ReadOptions:
             raise InvalidInputError(f"duplicates: must be 'last' or 'sum', not {self.duplicates!r}")
         if self.skip is not None and self.skip < 0:
             raise InvalidInputError(f"--skip: must be 0 or more, not {self.skip}")
-        if (mark := self.separator_mark) is not None and not (mark in "\t" + BLANKS or _is_mark(mark)):
+        if (mark := self.separator_mark) is not None and (
+            not re.search(r"[\W_]", mark) or re.search('["\r\n]', mark)
+        ):
             raise InvalidInputError(
-                f"--separator: must be {', '.join(SEPARATORS)} or one punctuation mark, not {mark!r}"
+                f"--separator: must be {', '.join(SEPARATORS)}, or marks other than a quote, not {mark!r}"
             )
-        if self.separator == "":
-            raise InvalidInputError("--separator: must not be empty")
+        if (form := self.time_format) is not None and not (
+            form in (*TIME_UNITS, *DATE_ORDERS) or "%" in form
+        ):
+            raise InvalidInputError(
+                f"--time-format: must be {', '.join((*TIME_UNITS, *DATE_ORDERS))} "
+                f"or a pattern with %, not {form!r}"
+            )
+        if malformed := [condition for condition in self.where if "=" not in condition[1:]]:
+            raise InvalidInputError(f"--where: must be COLUMN=VALUE, not {malformed[0]!r}")
+        for flag in "separator", "source_prefix", "target_prefix", "where":
+            if re.search("[\0\ud800-\udfff]", "".join(getattr(self, flag) or "")):
+                raise InvalidInputError(f"--{flag.replace('_', '-')}: is not valid text")
         if not all(map(_is_mark, self.comment_marks or "")):
             raise InvalidInputError(f"--comments: must be punctuation marks or none, not {self.comments!r}")
         if self.encoding is not None:
@@ -64,13 +86,28 @@ class ReadOptions:
 
     @property
     def separator_mark(self) -> str | None:
-        return (
-            None if self.separator is None else _SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
-        )
+        if self.separator is None:
+            return None
+        return _SEPARATOR_NAMES.get(self.separator.lower(), self.separator.replace("\\t", "\t"))
 
     @property
     def comment_marks(self) -> str | None:
         return "" if self.comments == "none" else self.comments
+
+    @property
+    def named_columns(self) -> list[str]:
+        """The columns that flags give by name, rather than by number."""
+        given = [self.source, self.target, self.weight, self.time, *(c.partition("=")[0] for c in self.where)]
+        return [column for column in given if column and not column.isdecimal()]
+
+    @property
+    def names_an_end(self) -> bool:
+        return self.source is not None or self.target is not None
+
+    @property
+    def has_prefix(self) -> bool:
+        """Whether the user has said how the two kinds of vertex are named, even if by no prefix."""
+        return self.source_prefix is not None or self.target_prefix is not None
 
     @property
     def numbers_both_ends(self) -> bool:

@@ -1,28 +1,28 @@
-"""The one reader behind `rankd import`, `rankd rank` and `rankd inspect`. Imports no Numba.
+"""The one reader behind `rankd import`, `rank`, `inspect` and `ingest`. Imports no Numba.
 
-A text file passes through `streams` (bytes to lines), `cells` (lines to cells), `rows` and `values` (cells to
-edges) and `numbering` (names to ids), a chunk at a time. `dialect` infers the layout from the first lines,
-with `separator`, `header`, `columns` and `lookalikes`.
+A text file passes through `streams` (bytes to lines), `cells` (lines to cells), `rows` and `converter` (cells
+to edges) and `numbering` (names to ids), a chunk at a time. `dialect` infers its layout from the first lines.
+Other formats give typed columns, and join that path at `converter`. `edge_file` tells the formats apart.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rankd.core.base.arrays import EdgeTable
 from rankd.core.errors import InvalidInputError
+from rankd.storage.formats.converter import EventOptions
 from rankd.storage.formats.edge_file import FilePart, Report, read_part
+from rankd.storage.formats.folders import FolderCheck
 from rankd.storage.formats.numbering import TableBuilder
-from rankd.storage.formats.options import Duplicates, ReadOptions
-from rankd.storage.formats.rows import STRAY_EXAMPLE
-from rankd.storage.formats.streams import STDIN, UTF8, expand, label, shown
-from rankd.storage.formats.values import EdgeBatch, Tally
+from rankd.storage.formats.options import ReadOptions
+from rankd.storage.formats.streams import STDIN, expand, label
+from rankd.storage.formats.summary import file_notes, summarize, twin_names
+from rankd.storage.formats.values import EdgeBatch
 
-__all__ = ["ReadOptions", "ReadResult", "read_edges"]
-
-_NAMED_FILES = 3  # Of files that were read alike, the summary names this many.
+__all__ = ["ReadOptions", "ReadResult", "read_edges", "read_events", "summarize"]
 
 
 class ReadResult(NamedTuple):
@@ -35,7 +35,7 @@ def read_edges(
 ) -> ReadResult:
     """Read files, folders of files, or "-" for standard input, in order. `progress` hears the rows so far."""
     options = options or ReadOptions()
-    if options.vertex_weights == STDIN and STDIN in paths:
+    if [*paths, options.vertices, options.vertex_weights].count(STDIN) > 1:
         raise InvalidInputError("standard input can be read only once")
     builder, reports, rows = TableBuilder(), [], 0
     for path in expand(paths):
@@ -48,87 +48,65 @@ def read_edges(
         rows += report.tally["rows"]
     if declared := declared_vertices(reports, paths):
         builder.add_vertices(np.arange(1, declared + 1, dtype=np.uint32))
+    for report in reports:
+        if report.listed_vertices is not None:
+            builder.add_vertices(report.listed_vertices)
     vertex_reports: list[Report] = []
     for batch in read_vertex_weights(options, vertex_reports):
         builder.add_vertices(batch.sources, batch.weights)
     table = builder.finish(options.duplicates)
-    return ReadResult(table, summarize(reports, vertex_reports, table.names.size, options))
+    summary = summarize(reports, vertex_reports, table.names.size, options)
+    return ReadResult(table, "; ".join([summary, *twin_names(table.names)]))
+
+
+def read_events(
+    paths: Sequence[str], options: ReadOptions, events: EventOptions, reports: list[Report]
+) -> Iterator[EdgeBatch]:
+    """Batches with `events` set, as their rows arrive. The last of `reports` is on the file being read."""
+    folders = FolderCheck(paths)
+    for path in expand(paths):
+        reports.append(report := Report(path))
+        for batch in read_part(FilePart(path), options, report, events=events):
+            folders.check(path, report.layout)
+            yield batch
+        if not any(report.tally[key] for key in ("stored", "bad")):
+            report.check_complete()
 
 
 def declared_vertices(reports: Sequence[Report], paths: Sequence[str]) -> int:
-    """How many vertices, named from 1, exist with or without edges. Refuses files that hold nothing."""
+    """How many vertices, named from 1, exist with or without edges.
+
+    Refuses files that hold nothing, and a folder whose files disagree in their columns.
+    """
+    folders = FolderCheck(paths)
+    for report in reports:
+        folders.check(report.path, report.layout if report.tally["rows"] else None)
     declared = max((report.vertices for report in reports), default=0)
-    if not declared and not any(report.tally["rows"] for report in reports):
-        how = f" (read as: {', '.join(_notes(reports[0]))})" if len(reports) == 1 else ""
-        raise InvalidInputError(f"{', '.join(label(str(path)) for path in paths)}: holds no edges{how}")
+    if not declared and not any(
+        report.tally["rows"] or report.listed_vertices is not None for report in reports
+    ):
+        how = f" (read as: {file_notes(reports[0])})" if len(reports) == 1 else ""
+        matching = " that match --where" * any(report.tally["filtered"] for report in reports)
+        raise InvalidInputError(
+            f"{', '.join(label(str(path)) for path in paths)}: holds no edges{matching}{how}"
+        )
     return declared
 
 
 def read_vertex_weights(options: ReadOptions, reports: list[Report]) -> Iterator[EdgeBatch]:
-    """Batches whose `sources` are the vertices. The flags on the edges' columns do not apply here."""
+    """The files of --vertices and --vertex-weights, as batches whose `sources` are the vertices.
+
+    The flags on the edges' columns and the prefixes do not apply to them.
+    """
     shared = ReadOptions(
         encoding=options.encoding, comments=options.comments, quotes=options.quotes, decimal=options.decimal
     )
-    if not options.vertex_weights:
-        return
-    if not (paths := expand([options.vertex_weights])):
-        raise InvalidInputError(f"--vertex-weights: {options.vertex_weights} holds no files")
-    for path in paths:
-        reports.append(report := Report(path))
-        yield from read_part(FilePart(path), shared, report, vertex_list=True)
-
-
-def summarize(
-    reports: Sequence[Report], vertex_reports: Sequence[Report], vertices: int, options: ReadOptions
-) -> str:
-    tally: Tally = sum((report.tally for report in reports), Counter())
-    size = f"{_count(tally['rows'], 'row')} on {_count(vertices, 'vertex', 'vertices')}"
-    parts = [f"Read {size} from {_how(reports)}"]
-    if tally["undirected"]:
-        some = "" if tally["undirected"] == tally["rows"] else f"{_count(tally['undirected'], 'row')} "
-        parts.append(f"{some}undirected")
-    if tally["missing"]:
-        parts.append(f"{_count(tally['missing'], 'missing weight')} counted as 1")
-    if tally["zero"]:
-        parts.append(f"{_count(tally['zero'], 'zero weight')} added no edge")
-    if options.duplicates == Duplicates.sum:
-        parts.append("repeated rows summed")
-    if vertex_reports:
-        listed: Tally = sum((report.tally for report in vertex_reports), Counter())
-        missing = f", {listed['missing']:,} of them missing and counted as 1" if listed["missing"] else ""
-        parts.append(f"{_count(listed['rows'], 'vertex weight')} from {_how(vertex_reports)}{missing}")
-    return "; ".join(parts)
-
-
-def _how(reports: Sequence[Report]) -> str:
-    alike: dict[str, list[Report]] = {}
-    for report in reports:
-        # Each file has a first edge of its own, which is no difference in how it was read.
-        key = ", ".join(note.partition(" (the first edge")[0] for note in report.notes)
-        alike.setdefault(f"{key} {report.encoding}", []).append(report)
-    groups = []
-    for first, *others in alike.values():
-        names = ", ".join(label(report.path) for report in [first, *others][:_NAMED_FILES])
-        more = f" and {len(others) + 1 - _NAMED_FILES} more" if len(others) >= _NAMED_FILES else ""
-        tally = sum((report.tally for report in others), first.tally)
-        groups.append(f"{names}{more} ({', '.join(_notes(Report('', first.notes, tally, first.encoding)))})")
-    return ", ".join(groups)
-
-
-def _notes(report: Report) -> list[str]:
-    notes = [report.encoding] if report.encoding not in (None, UTF8) else []
-    notes += report.notes
-    if report.tally["comments"]:
-        notes.append(f"{_count(report.tally['comments'], 'comment')} among the rows")
-    if report.tally["headers"]:
-        notes.append(f"{_count(report.tally['headers'], 'repeated header')} skipped")
-    if report.tally["spanning"]:
-        notes.append(f"{_count(report.tally['spanning'], 'quoted cell')} with line breaks")
-    if strays := report.tally["strays"]:
-        first = next(key.removeprefix(STRAY_EXAMPLE) for key in report.tally if key.startswith(STRAY_EXAMPLE))
-        notes.append(f"{_count(strays, 'row')} with text among integer names, such as {shown(first)}")
-    return [str(note) for note in notes]
-
-
-def _count(number: int, singular: str, plural: str | None = None) -> str:
-    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+    for flag, given in ("--vertices", options.vertices), ("--vertex-weights", options.vertex_weights):
+        paths, weighted = expand([given]) if given else [], flag == "--vertex-weights"
+        if given and not paths:
+            raise InvalidInputError(f"{flag}: {given} holds no files")
+        for path in paths:
+            reports.append(report := Report(path, vertex_weights=weighted))
+            yield from read_part(
+                FilePart(path), replace(shared, unweighted=not weighted), report, vertex_list=True
+            )

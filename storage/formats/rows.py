@@ -7,56 +7,100 @@ import numpy as np
 import pyarrow as pa
 
 from rankd.core.base.arrays import Flags
-from rankd.storage.formats.buffers import Array, among, first_bytes, matches, to_numpy
+from rankd.storage.formats.buffers import Array, among, first_bytes, from_numpy, lengths, matches, to_numpy
 from rankd.storage.formats.cells import Cells, split, split_integers
+from rankd.storage.formats.converter import Converter, EventOptions, TableRows
 from rankd.storage.formats.dialect import URL_ENCODED, Dialect
-from rankd.storage.formats.header import is_number
-from rankd.storage.formats.headings import SOURCE_WORDS, TARGET_WORDS, plain_pair
+from rankd.storage.formats.headings import SOURCE_WORDS, TARGET_WORDS, is_number, plain_pair
 from rankd.storage.formats.options import BLANKS, ReadOptions
-from rankd.storage.formats.streams import Chunk, RowError, shown
-from rankd.storage.formats.values import (
-    EdgeBatch,
-    NameColumn,
-    Tally,
-    checked_names,
-    checked_weights,
-    edge_batch,
-    only_digits,
-    refuse_first,
-    undirected_rows,
-)
+from rankd.storage.formats.streams import Chunk, RowError, below, shown
+from rankd.storage.formats.values import EdgeBatch, NameColumn, Tally, edge_batch, only_digits, refuse_first
 
-IGNORE_WEIGHTS = "; --unweighted ignores the weights"
 STRAY_EXAMPLE = "stray: "  # In a tally, this and the text of a row that is not of integers like the others.
 
 
-def text_edges(
-    chunks: Iterable[Chunk], dialect: Dialect, options: ReadOptions, tally: Tally
-) -> Iterator[EdgeBatch]:
-    unfinished, width = None, dialect.integer_width
-    for chunk in _below(chunks, dialect.skip):
-        if unfinished:
-            chunk = Chunk(unfinished.text + chunk.text, unfinished.line)
-        elif width and (columns := split_integers(chunk.text, dialect.syntax.separator, width)):
-            sources, targets = columns[dialect.columns.source], columns[dialect.columns.target]
-            if dialect.vertices is None or all(
-                c.min() > 0 and c.max() <= dialect.vertices for c in columns[:2]
-            ):
-                yield edge_batch(sources, targets, None, dialect.undirected, tally)
+class TextConverter(Converter[Cells]):
+    """Adds the checks that only text needs: on the number of cells, quotes, comments and stray headers."""
+
+    def __init__(
+        self, dialect: Dialect, options: ReadOptions, tally: Tally, events: EventOptions | None
+    ) -> None:
+        super().__init__(dialect.columns, options, tally, events)
+        self.dialect, self.undirected, self.notation = dialect, dialect.undirected, dialect.notation
+
+    def edges(self, chunks: Iterable[Chunk]) -> Iterator[EdgeBatch]:
+        dialect, unfinished = self.dialect, None
+        integers: Converter[TableRows] = Converter(self.columns, self.options, self.tally, self.events)
+        integers.undirected, integers.times = self.undirected, self.times
+        for chunk in below(chunks, dialect.skip):
+            if unfinished:
+                chunk = Chunk(unfinished.text + chunk.text, unfinished.line)
+            elif (batches := self._integer_edges(chunk, integers)) is not None:
+                yield from batches
                 continue
-        cells = split(chunk, dialect.syntax, more=True)
-        unfinished = cells.unfinished
-        yield from _edges(_respaced(cells, chunk, dialect), dialect, options, tally)
-    if unfinished:
-        yield from _edges(split(unfinished, dialect.syntax), dialect, options, tally)
+            cells = split(chunk, dialect.syntax, more=True)
+            unfinished = cells.unfinished
+            yield from self.batches(self._data_rows(_respaced(cells, chunk, dialect)))
+        if unfinished:
+            yield from self.batches(self._data_rows(split(unfinished, dialect.syntax)))
 
+    def _integer_edges(self, chunk: Chunk, converter: Converter[TableRows]) -> Iterable[EdgeBatch] | None:
+        """The fast path for a chunk of nothing but plain integers."""
+        dialect, columns = self.dialect, self.columns
+        numbers = dialect.integer_width and split_integers(
+            chunk.text, dialect.syntax.separator, dialect.integer_width
+        )
+        if not numbers:
+            return None
+        if dialect.vertices is not None and any(
+            c.min() < 1 or c.max() > dialect.vertices for c in numbers[:2]
+        ):
+            return None
+        if self.events or self.options.has_prefix or columns.where or columns.time is not None:
+            lines = np.arange(chunk.line, chunk.line + len(numbers[0]))
+            return converter.batches(TableRows({j: from_numpy(numbers[j]) for j in columns.used}, lines))
+        rows = EdgeBatch(numbers[columns.source], numbers[columns.target], None)
+        return [edge_batch(rows, dialect.undirected, self.tally)[0]]
 
-def _below(chunks: Iterable[Chunk], skip: int) -> Iterator[Chunk]:
-    for chunk in chunks:
-        if chunk.line > skip:
-            yield chunk
-        elif rest := chunk.text.split(b"\n", skip - chunk.line + 1)[-1]:
-            yield Chunk(rest, skip + 1)
+    def _data_rows(self, cells: Cells) -> Cells:
+        """Drop the comments, and the copies of the header that joined files have."""
+        self.tally.update(comments=cells.comments, spanning=cells.spanning)
+        if cells.marked.any():
+            comments, unclear = _marked_comments(cells, self.dialect)
+            self.tally["comments"] += int((comments & ~unclear).sum())
+            cells = cells.keep(~comments | unclear)
+        header, repeated = [cell.lower() for cell in self.dialect.header], np.zeros(len(cells), bool)
+        for i in _header_like(cells, self.dialect, self.options) if header else ():
+            repeated[i] = [cell.lower() for cell in cells.row(i)] == header
+        self.tally["headers"] += int(repeated.sum())
+        return cells.keep(~repeated)
+
+    def check_cells(self, rows: Cells) -> None:
+        if rows.marked.any():
+            fault = (
+                "starts with {}, which may be a comment or a name; give --comments '#%' or --comments none"
+            )
+            refuse_first(_marked_comments(rows, self.dialect)[1], rows.lines, fault, rows.column(0))
+        _check_shape(rows, self.dialect)
+        _refuse_other_headers(rows, self.dialect, self.options)
+
+    def names(self, rows: Cells, tally: Tally) -> tuple[NameColumn, NameColumn]:
+        dialect = self.dialect
+        if dialect.arrows:
+            j, marks = dialect.arrows
+            fault = (
+                f"{{}} is unlike the first arrow; --source {j} --target {j + 2} reads all from left to right"
+            )
+            refuse_first(~among(rows.column(j), list(marks)), rows.lines, fault, rows.column(j))
+        sources, targets = super().names(rows, tally)
+        if texts := [names for names in (sources, targets) if not isinstance(names, np.ndarray)]:
+            for names in texts:
+                _check_text(names, rows, dialect, self.options)
+            if dialect.mostly_integers:
+                _count_strays(texts, rows, dialect, tally)
+        if dialect.vertices is not None:
+            sources, targets = (_indices(names, rows, dialect.vertices) for names in (sources, targets))
+        return sources, targets
 
 
 def _respaced(cells: Cells, chunk: Chunk, dialect: Dialect) -> Cells:
@@ -71,57 +115,11 @@ def _respaced(cells: Cells, chunk: Chunk, dialect: Dialect) -> Cells:
     return cells
 
 
-def _edges(cells: Cells, dialect: Dialect, options: ReadOptions, tally: Tally) -> Iterator[EdgeBatch]:
-    columns = dialect.columns
-    tally.update(comments=cells.comments, spanning=cells.spanning)
-    if cells.marked.any():
-        comments = _marked_comments(cells, dialect)
-        tally["comments"] += int(comments.sum())
-        cells = cells.keep(~comments)
-    if not len(cells):
-        return
-    _check_shape(cells, dialect)
-    if dialect.arrows:
-        j, marks = dialect.arrows
-        fault = f"{{}} is unlike the first arrow; --source {j} --target {j + 2} reads all from left to right"
-        refuse_first(~among(cells.column(j), list(marks)), cells.lines, fault, cells.column(j))
-    vertex_list = columns.source == columns.target
-    sources, targets = _names(cells, dialect)
-    if not (isinstance(sources, np.ndarray) and isinstance(targets, np.ndarray)):
-        if (headers := _repeated_headers(cells, dialect, options)).any():
-            tally["headers"] += int(headers.sum())
-            if not len(cells := cells.keep(~headers)):
-                return
-            sources, targets = _names(cells, dialect)
-        for names in (sources, targets):
-            if not isinstance(names, np.ndarray):
-                _check_text(names, cells, dialect, options)
-        if dialect.mostly_integers:
-            _count_strays((sources, targets), cells, dialect, tally)
-    if dialect.vertices is not None:
-        sources, targets = (_indices(names, cells, dialect.vertices) for names in (sources, targets))
-
-    weights = None
-    if columns.weight is not None:
-        advice = "" if vertex_list else IGNORE_WEIGHTS
-        weights = checked_weights(cells.column(columns.weight), cells.lines, dialect.notation, tally, advice)
-    mirrored = (
-        dialect.undirected if columns.direction is None else undirected_rows(cells.column(columns.direction))
-    )
-    yield edge_batch(sources, targets, weights, mirrored, tally)
-
-
-def _names(cells: Cells, dialect: Dialect) -> tuple[NameColumn, NameColumn]:
-    source, target = dialect.columns.source, dialect.columns.target
-    sources = checked_names(cells.column(source), cells.lines, "vertex" if source == target else "source")
-    return sources, sources if source == target else checked_names(
-        cells.column(target), cells.lines, "target"
-    )
-
-
-def _marked_comments(cells: Cells, dialect: Dialect) -> Flags:
-    """Of the rows that start like `#this`, those that are comments. One that could be either is refused."""
+def _marked_comments(cells: Cells, dialect: Dialect) -> tuple[Flags, Flags]:
+    """Of the rows that start like `#this`, those that are no edges, and those of them that may yet be."""
     first, columns = cells.column(0), dialect.columns
+    if columns.source == columns.target and columns.weight is None:  # In a list of names, any may be one.
+        return cells.marked & ~matches(first, URL_ENCODED), cells.marked & ~matches(first, URL_ENCODED)
     shaped = cells.marked & (cells.counts > max(columns.source, columns.target, 1))
     named = np.isin(first_bytes(first), list(dialect.marked_names.encode()))
     if not dialect.integers:
@@ -133,10 +131,7 @@ def _marked_comments(cells: Cells, dialect: Dialect) -> Flags:
     if dialect.integers and unclear.any():  # `#1 2` and `#nodes 5` are comments, but `#tag,5` may be an edge.
         unclear &= dialect.syntax.separator != BLANKS
         unclear &= ~matches(first, r"^[#%]+\d*$|\s") & matches(cells.column(1), r"^\d+$")
-    fault = "starts with {}, which may be a comment or a name; give --comments '#%' or --comments none"
-    refuse_first(unclear, cells.lines, fault, first)
-    comments: Flags = cells.marked & ~(shaped & named)
-    return comments
+    return cells.marked & ~(shaped & named), unclear
 
 
 def _check_shape(cells: Cells, dialect: Dialect) -> None:
@@ -144,8 +139,10 @@ def _check_shape(cells: Cells, dialect: Dialect) -> None:
     refuse_first(cells.stray, cells.lines, fault)
     columns = dialect.columns
     vertex_list = columns.source == columns.target
-    needed = max(columns.source, columns.target, 0 if dialect.header else 1) + 1
-    faulty = cells.counts < needed
+    names_only = vertex_list and columns.weight is None
+    needed = max(columns.source, columns.target, 0 if dialect.header or names_only else 1) + 1
+    # A row that --where drops may lack an end. One that it keeps is refused for that later.
+    faulty = cells.counts < (min(needed, 2 - bool(dialect.header)) if columns.where else needed)
     if dialect.width is not None:
         faulty |= cells.counts > dialect.width
     if not faulty.any():
@@ -154,11 +151,15 @@ def _check_shape(cells: Cells, dialect: Dialect) -> None:
     row = cells.row(i)
     text = shown(dialect.syntax.separator.join(row))
     if len(row) < needed:
-        lacking = "a vertex and a weight" if vertex_list else "a source and a target"
+        lacking = (
+            "a vertex" if names_only else "a vertex and a weight" if vertex_list else "a source and a target"
+        )
         advice = "" if vertex_list or dialect.vertices else "; see --separator, and --skip for a title"
-        raise RowError(cells.lines[i], f"{text} does not hold {lacking}{advice}")
+        raise RowError(cells.lines[i], f"{text} does not hold {lacking}{advice}", cells.lines[faulty])
     advice = "" if dialect.vertices is not None else _advice_on_width(row, cells, dialect)
-    raise RowError(cells.lines[i], f"{text} has {len(row)} columns, not {dialect.width}{advice}")
+    raise RowError(
+        cells.lines[i], f"{text} has {len(row)} columns, not {dialect.width}{advice}", cells.lines[faulty]
+    )
 
 
 def _advice_on_width(row: list[str], cells: Cells, dialect: Dialect) -> str:
@@ -177,45 +178,53 @@ def _advice_on_width(row: list[str], cells: Cells, dialect: Dialect) -> str:
     return f"{advice}, or give {third}--separator, --skip or {ends}"
 
 
-def _count_strays(ends: Iterable[NameColumn], cells: Cells, dialect: Dialect, tally: Tally) -> None:
+def _count_strays(ends: Iterable[Array], cells: Cells, dialect: Dialect, tally: Tally) -> None:
     """Count rows of text among integers for the summary, since they may be a footer or a late header."""
     strays = np.zeros(len(cells), bool)
     for names in ends:
-        if not (isinstance(names, np.ndarray) or only_digits(names)):
+        if not only_digits(names):
             strays |= ~matches(names, r"^-?\d+$")
     if strays.any():
         tally["strays"] += int(strays.sum())
         tally[STRAY_EXAMPLE + dialect.syntax.separator.join(cells.row(int(np.argmax(strays))))] += 1
 
 
-def _repeated_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> Flags:
-    """Find copies of the header, as in joined files. Refuse another header: its columns may differ."""
-    repeated = np.zeros(len(cells), bool)
-    if options.header is False:
-        return repeated
-    header, columns = [cell.lower() for cell in dialect.header], dialect.columns
+def _header_like(cells: Cells, dialect: Dialect, options: ReadOptions) -> list[int]:
+    """The rows that have a header's words at both ends."""
+    columns = dialect.columns
+    if options.header is False or not len(cells):
+        return []
     own = [cell for j, cell in enumerate(dialect.header) if j in (columns.source, columns.target)]
     words = [*SOURCE_WORDS, *TARGET_WORDS, *(cell.encode().lower().decode() for cell in own)]
-    suspects = among(cells.column(columns.source), words)
-    if suspects.any():
-        suspects &= among(cells.column(columns.target), words)
-    for i in np.flatnonzero(suspects).tolist():
+    words = [word for word in words if not word.isdecimal()]
+    suspects = np.ones(len(cells), bool)
+    for j in columns.source, columns.target:
+        names = cells.column(j)
+        if not (suspects := suspects & np.isin(lengths(names), [len(word.encode()) for word in words])).any():
+            return []
+        if only_digits(names) or not (suspects := suspects & among(names, words)).any():
+            return []
+    return np.flatnonzero(suspects).tolist()
+
+
+def _refuse_other_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> None:
+    """A header that is unlike the first may order the columns otherwise."""
+    header = sorted(cell.lower() for cell in dialect.header)
+    for i in _header_like(cells, dialect, options):
         row = [cell.lower() for cell in cells.row(i)]
-        if row == header:
-            repeated[i] = True
-        elif (plain_pair(row) or sorted(row) == sorted(header)) and not any(map(is_number, row)):
+        if (plain_pair(row) or sorted(row) == header) and not any(map(is_number, row)):
             raise RowError(
                 cells.lines[i],
                 f"{shown(dialect.syntax.separator.join(row))} looks like a header among the edges; give "
                 "joined files one by one, --skip for a title above it, or --no-header if it is an edge",
+                skippable=False,
             )
-    return repeated
 
 
 def _check_text(names: Array, cells: Cells, dialect: Dialect, options: ReadOptions) -> None:
     if cells.spanning:
         separator = dialect.syntax.separator
-        swallowed = matches(names, "\n") & matches(names, rf"\x{ord(separator):02x}")
+        swallowed = matches(names, "\n") & matches(names, rf"\Q{separator}\E")
         fault = (
             "the quoted name {} seems to swallow other rows; --no-quotes reads quotes as part of the names"
         )
@@ -233,5 +242,7 @@ def _indices(names: NameColumn, cells: Cells, vertices: int) -> NameColumn:
         names = to_numpy(names.cast(pa.int64()))
     if (outside := (names < 1) | (names > vertices)).any():
         i = int(np.argmax(outside))
-        raise RowError(cells.lines[i], f"the index {names[i]} is not from 1 to {vertices}")
+        raise RowError(
+            cells.lines[i], f"the index {names[i]} is not from 1 to {vertices}", cells.lines[outside]
+        )
     return names

@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import takewhile
 
 from rankd.storage.formats.cells import MARKS, Syntax, split
-from rankd.storage.formats.header import Row, is_integer, is_number, usual_width
-from rankd.storage.formats.headings import any_pair
+from rankd.storage.formats.header import Row, usual_width
+from rankd.storage.formats.headings import any_pair, is_integer, is_number
 from rankd.storage.formats.options import BLANKS, SEPARATORS, ReadOptions
 from rankd.storage.formats.streams import Chunk
 
@@ -14,28 +14,33 @@ SAMPLE_LINES = 300  # The guesses rest on so many of a file's first lines, comme
 
 _ATTRIBUTES = re.compile(r"""([^\w\s'"]?)(\s*)\{(['"].*)?\}\s*$""")
 _JOINED = re.compile(r"[\t|]|[,;](?! )")  # In a name, a sign that the line was split at the wrong mark.
+_QUOTED_CELL = re.compile(rb'(?<![^\n\t ,;|])"(?:[^"]++|"")*+"(?![^\n\t ,;|])')
 
 
 def choose_syntax(
-    lines: list[str], first_line: int, separator: str | None, options: ReadOptions
+    lines: list[str], first_line: int, separator: str | None, options: ReadOptions, printed: bool = False
 ) -> tuple[Syntax, list[Row]]:
     chunk = Chunk("".join(line + "\n" for line in lines).encode(), first_line)
 
-    def rows_by(syntax: Syntax) -> list[Row]:
-        cells = split(chunk, syntax, more=len(lines) >= SAMPLE_LINES)
+    def rows_by(syntax: Syntax, text: bytes = chunk.text) -> list[Row]:
+        cells = split(Chunk(text, first_line), syntax, more=len(lines) >= SAMPLE_LINES)
         return list(map(Row, cells.rows(), cells.lines.tolist(), cells.marked.tolist()))
 
+    if printed and separator:  # Such a table quotes nothing, and has no comments.
+        syntax = Syntax(separator, quotes=False, comments=options.comment_marks or "", printed=True)
+        return syntax, rows_by(syntax)
     base = Syntax(BLANKS, options.quotes, options.comment_marks)
     data = [line for line in lines if line.strip() and line.lstrip()[0] not in MARKS]
     if mark := _attribute_separator(data, separator):
         syntax = replace(base, separator=mark, attributes=True)
         return syntax, rows_by(syntax)
-    present = [mark for mark in SEPARATORS.values() if mark == BLANKS or mark.encode() in chunk.text]
-    splits = {
-        mark: rows_by(replace(base, separator=mark)) for mark in ([separator] if separator else present)
-    }
+    # A mark inside quotes is part of a name, so it is no evidence for or against any separator.
+    masked = _QUOTED_CELL.sub(lambda cell: re.sub(rb"[\n\t,;|:#%]", b"_", cell[0]), chunk.text)
+    masked = masked if options.quotes else chunk.text
+    present = [mark for mark in (*SEPARATORS.values(), "::") if mark == BLANKS or mark.encode() in masked]
+    splits = {mark: rows_by(replace(base, separator=mark), masked) for mark in ([] if separator else present)}
     syntax = replace(base, separator=separator or _best_separator(splits))
-    rows = splits[syntax.separator]
+    rows = splits[syntax.separator] if splits and masked == chunk.text else rows_by(syntax)
     if syntax.separator == "\t" and _aligned_by_tabs([row for row in rows if not row.marked]):
         return replace(syntax, collapse=True), rows_by(replace(syntax, collapse=True))
     return syntax, rows

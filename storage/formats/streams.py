@@ -4,22 +4,24 @@ import codecs
 import io
 import os
 import re
+import stat
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 
 from rankd.core.errors import InvalidInputError
+from rankd.storage.formats.arriving import Arriving
+from rankd.storage.formats.encodings import NAME_ENCODING, UTF8, WINDOWS, encoding_advice, first_foreign_word
 from rankd.storage.formats.options import HIDDEN
 
 # Large enough that Python's share of the work vanishes, small enough that a chunk's copies stay cheap.
 BLOCK_BYTES = 8 << 20
 MAX_LINE_BYTES = 16 << 20
 STDIN = "-"
-UTF8, WINDOWS = "UTF-8", "Windows-1252"
 
 _PEEK_BYTES = 4096
 _COMPRESSIONS = {
@@ -29,23 +31,20 @@ _COMPRESSIONS = {
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
 }
 _MODULES = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma"}
-_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's.
-    codecs.BOM_UTF32_LE: "UTF-32",
-    codecs.BOM_UTF32_BE: "UTF-32",
-    codecs.BOM_UTF16_LE: "UTF-16",
-    codecs.BOM_UTF16_BE: "UTF-16",
-    codecs.BOM_UTF8: UTF8,
-}
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}")
-_NAME_ENCODING = "name the encoding with --encoding"
 
 
 class RowError(InvalidInputError):
-    """A fault at a line, or a row, counted from 1. Whoever knows the file's name adds it."""
+    """A fault at a line, or a row, counted from 1. Whoever knows the file's name adds it.
 
-    def __init__(self, line: int, fault: str) -> None:
+    `lines` are all the rows of the batch that fail the same check. A fault is not `skippable` if it shows a
+    doubt about the whole file.
+    """
+
+    def __init__(self, line: Any, fault: str, lines: Any = None, skippable: bool = True) -> None:
         super().__init__(line, fault)
-        self.line, self.fault = int(line), fault
+        self.line, self.fault, self.skippable = int(line), fault, skippable
+        self.lines = np.array([line]) if lines is None else lines
 
 
 class Chunk(NamedTuple):
@@ -61,6 +60,7 @@ class Opened(NamedTuple):
     stream: BinaryIO
     head: bytes
     compression: str | None
+    arriving: bool = False  # A read gives what has arrived, and does not wait for more.
 
 
 def shown(value: object) -> str:
@@ -71,6 +71,16 @@ def shown(value: object) -> str:
 
 def label(path: str) -> str:
     return "standard input" if path == STDIN else path
+
+
+def require(format: str, *libraries: str) -> list[Any]:
+    """Import the optional libraries that a format needs."""
+    try:
+        return [import_module(name) for name in libraries]
+    except ImportError:
+        raise InvalidInputError(
+            f"is {format}, which needs {' and '.join(libraries)}: pip install {' '.join(libraries)}"
+        ) from None
 
 
 def expand(paths: Sequence[str]) -> list[str]:
@@ -89,15 +99,26 @@ def expand(paths: Sequence[str]) -> list[str]:
 
 
 @contextmanager
-def open_bytes(path: str) -> Iterator[Opened]:
-    """Compression is known by the content, so pipes and misnamed files work too."""
+def open_bytes(path: str, live: bool = False, follow: bool = False) -> Iterator[Opened]:
+    """Compression is known by the content, so pipes and misnamed files work too.
+
+    If `live`, a pipe is read as its bytes arrive. So is a file, with `follow`.
+    """
     with ExitStack() as stack:
         stream = sys.stdin.buffer if path == STDIN else stack.enter_context(open(path, "rb"))
-        stream, head = _peek(stream)
+        arriving = None
+        with suppress(io.UnsupportedOperation):  # Standard input has been replaced, and is in memory.
+            if live and (follow or not stat.S_ISREG(os.fstat(stream.fileno()).st_mode)):
+                arriving = Arriving(stream.fileno(), path if follow and path != STDIN else None)
+        stream, head = (
+            (cast(BinaryIO, arriving), arriving.peek_start(_PEEK_BYTES)) if arriving else _peek(stream)
+        )
         compression = next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None)
+        if compression and follow:
+            raise InvalidInputError(f"--follow reads plain text, not {compression}")
         if compression:
             stream, head = _peek(io.BufferedReader(_Decompressed(stream, compression)))
-        yield Opened(stream, head, compression)
+        yield Opened(stream, head, compression, arriving is not None and not compression)
 
 
 def _peek(stream: BinaryIO) -> tuple[BinaryIO, bytes]:
@@ -145,27 +166,22 @@ class _Decompressed(io.RawIOBase):
             ) from None
 
 
-def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a byte-order mark declares, or that the zero bytes of UTF-16 give away."""
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) > len(head) // 8:
-        for encoding in ("UTF-16-LE", "UTF-16-BE"):
-            text = head[: len(head) & ~1].decode(encoding, "replace")
-            if re.search("[\t ,;|]", text) and not re.search("[\0-\x08\x0e-\x19]", text):
-                return encoding
-    return None
-
-
 class Text:
     """A stream as `Chunk`s.
 
     With no `encoding`, the first byte beyond ASCII decides between UTF-8 and Windows-1252, however deep it
     lies, and a file that then turns to the other is refused. `limit` ends the stream after that many bytes.
+    If `faults` is given, a line that is not text is noted there by its number, and a placeholder is yielded.
     """
 
-    def __init__(self, stream: BinaryIO, encoding: str | None, limit: int | None = None) -> None:
+    def __init__(
+        self,
+        stream: BinaryIO,
+        encoding: str | None,
+        limit: int | None = None,
+        faults: dict[int, str] | None = None,
+    ) -> None:
+        self._faults = faults
         self.encoding = encoding
         self._stream, self._left, self._line = stream, limit, 1
         self._guessing = encoding is None
@@ -185,6 +201,10 @@ class Text:
         if rest := rest.removesuffix(b"\x1a"):  # DOS ends a file with Ctrl-Z.
             yield self._chunk(rest + b"\n")
 
+    def whole(self) -> str:
+        """All of the text, however long its lines are."""
+        return self._chunk(b"".join(iter(self._read, b"")).removesuffix(b"\x1a") + b"\n").text.decode()
+
     def _read(self) -> bytes:
         while True:
             data = self._stream.read(BLOCK_BYTES if self._left is None else min(BLOCK_BYTES, self._left))
@@ -195,24 +215,43 @@ class Text:
             try:
                 text = self._decoder.decode(data, final=not data)
             except UnicodeError as error:
-                raise InvalidInputError(f"is not {self.encoding}: {error}; {_NAME_ENCODING}") from None
+                raise InvalidInputError(f"is not {self.encoding}: {error}; {NAME_ENCODING}") from None
             if text or not data:
                 return text.encode("utf-8", "surrogatepass")
 
     def _chunk(self, text: bytes) -> Chunk:
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if (zero := text.find(b"\0")) >= 0:
-            fault = "holds a zero byte, so this is not text. Unpack an archive, save a workbook as CSV, or"
-            raise self._error(text, zero, f"{fault} {_NAME_ENCODING}")
-        if not text.isascii():
-            # Files joined end to end keep their byte-order marks.
-            text = self._as_utf8(text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n"))
+        try:
+            text = self._checked(text)
+        except RowError:
+            if self._faults is None:
+                raise
+            text = b"".join(self._checked_lines(text, self._faults))
         chunk = Chunk(text, self._line)
         self._line += count_lines(text)
         return chunk
 
-    def _as_utf8(self, text: bytes) -> bytes:
+    def _checked_lines(self, text: bytes, faults: dict[int, str]) -> Iterator[bytes]:
+        for number, line in enumerate(text.splitlines(keepends=True), self._line):
+            try:
+                yield self._checked(line, suggest=not faults)
+            except RowError as error:
+                faults[number] = error.fault
+                yield b"?\n"
+
+    def _checked(self, text: bytes, suggest: bool = True) -> bytes:
+        if (zero := text.find(b"\0")) >= 0:
+            fault = "holds a zero byte, so this is not text. Unpack an archive, save a workbook as .xlsx, or"
+            raise self._error(text, zero, f"{fault} {NAME_ENCODING}")
+        if text.isascii():
+            return text
+        # Files joined end to end keep their byte-order marks.
+        return self._as_utf8(
+            text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n"), suggest
+        )
+
+    def _as_utf8(self, text: bytes, suggest: bool) -> bytes:
         if text.isascii():
             return text
         if not (self._guessing and self.encoding == WINDOWS):
@@ -220,24 +259,34 @@ class Text:
                 text.decode()
             except UnicodeDecodeError as error:
                 if self.encoding is not None or not text[: error.start].isascii():
-                    fault = f"is not valid {self.encoding or UTF8}; {_NAME_ENCODING}"
+                    fault = f"is not valid {self.encoding or UTF8}; {NAME_ENCODING}"
                     raise self._error(text, error.start, fault) from None
             else:
                 self.encoding = self.encoding or UTF8
                 return text
-        self.encoding = WINDOWS
+        western = text.decode(WINDOWS, "replace")  # One character for each byte.
+        if (foreign := western.find("\ufffd")) < 0 and self.encoding is None:
+            foreign = first_foreign_word(western)
+        if foreign >= 0:
+            advice = encoding_advice(text, foreign) if suggest else NAME_ENCODING
+            raise self._error(text, foreign, f"is neither {UTF8} nor Western text in {WINDOWS}; {advice}")
         if letter := _UTF8_LETTER.search(text):
-            fault = f"looks like {UTF8} in a file that otherwise is not; {_NAME_ENCODING}"
+            fault = f"looks like {UTF8} in a file that otherwise is not; {NAME_ENCODING}"
             raise self._error(text, letter.start(), fault)
-        try:
-            return text.decode(WINDOWS).encode()
-        except UnicodeDecodeError as error:
-            raise self._error(
-                text, error.start, f"is neither {UTF8} nor {WINDOWS}; {_NAME_ENCODING}"
-            ) from None
+        self.encoding = WINDOWS
+        return western.encode()
 
     def _error(self, text: bytes, position: int, fault: str) -> RowError:
         return RowError(self._line + text.count(b"\n", 0, position), fault)
+
+
+def below(chunks: Iterable[Chunk], skip: int) -> Iterator[Chunk]:
+    """The chunks without the first `skip` lines."""
+    for chunk in chunks:
+        if chunk.line > skip:
+            yield chunk
+        elif rest := chunk.text.split(b"\n", skip - chunk.line + 1)[-1]:
+            yield Chunk(rest, skip + 1)
 
 
 def count_lines(text: bytes) -> int:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -9,22 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from rankd.core.errors import InvalidInputError
-from rankd.storage.formats.buffers import Array, from_numpy, from_strings, owned_buffer, whole
-from rankd.storage.formats.columns import Columns, choose_columns, vertex_columns
+from rankd.storage.formats.buffers import Array, from_numpy, from_strings, owned_buffer
+from rankd.storage.formats.columns import Columns, Sample, choose_columns, vertex_columns
+from rankd.storage.formats.converter import Converter, TableRows
+from rankd.storage.formats.ends import MAX_COLUMNS
 from rankd.storage.formats.lookalikes import MATRIX_SAMPLE_ROWS, is_matrix
 from rankd.storage.formats.options import ReadOptions
 from rankd.storage.formats.outer_columns import UNNAMED_INDEX, counted_index, folder_columns, frame_order
-from rankd.storage.formats.rows import IGNORE_WEIGHTS
+from rankd.storage.formats.separator import SAMPLE_LINES
 from rankd.storage.formats.streams import STDIN, Opened
-from rankd.storage.formats.values import (
-    EdgeBatch,
-    Notation,
-    Tally,
-    checked_names,
-    checked_weights,
-    edge_batch,
-    undirected_rows,
-)
+from rankd.storage.formats.values import EdgeBatch, sample_text
 
 BATCH_ROWS = 1 << 20
 
@@ -68,6 +63,16 @@ class Parquet:
             return from_numpy(outer.start + outer.step * np.arange(first_row, first_row + len(batch)))
         return from_strings([outer]).take(from_numpy(np.zeros(len(batch), np.int32)))
 
+    def sample(self) -> Sample:
+        """The first values of the leading columns as text. A column that has none is left empty."""
+        names = [name for name in self.header[:MAX_COLUMNS] if self.header.count(name) == 1]
+        cells: dict[str, list[str]] = {}
+        with suppress(pa.ArrowException, ValueError, OverflowError):  # The column may never be used.
+            _, arrays = next(self.batches(names, range(self.file.num_row_groups), SAMPLE_LINES), (0, []))
+            for name, array in zip(names, arrays, strict=False):
+                cells[name] = sample_text(array) if not pa.types.is_nested(array.type) else []
+        return [cells.get(name, []) for name in self.header]
+
     def is_matrix(self) -> bool:
         names = [name for name in self.header if not name.startswith(UNNAMED_INDEX)]
         if len(names) - self.file.metadata.num_rows not in (0, 1) or len(set(names)) < len(names):
@@ -81,47 +86,28 @@ def columns_are_matrix(header: Sequence[str], columns: Sequence[Iterable[Any]]) 
     return is_matrix(header, list(zip(*starts, strict=False)))
 
 
-def table_columns(header: Sequence[str], options: ReadOptions, vertex_list: bool = False) -> Columns:
-    columns = vertex_columns(header) if vertex_list else choose_columns(header, options)
-    if (last := max(j for j in vars(columns).values() if j is not None)) >= len(header):
+def table_columns(
+    header: Sequence[str], options: ReadOptions, sample: Sample, vertex_list: bool = False
+) -> Columns:
+    columns = (
+        vertex_columns(header, not options.unweighted)
+        if vertex_list
+        else choose_columns(header, options, sample)
+    )
+    if (last := max(columns.used)) >= len(header):
         raise InvalidInputError(f"there is no column {last + 1}, only {len(header)}")
     return columns
 
 
 def parquet_edges(
-    parquet: Parquet, columns: Columns, options: ReadOptions, tally: Tally, groups: range | None = None
+    parquet: Parquet, converter: Converter[TableRows], groups: range | None
 ) -> Iterator[EdgeBatch]:
     """The edges of these row groups, or of all."""
     header = parquet.header
-    used = {j: header[j] for j in vars(columns).values() if j is not None}
+    used = {j: header[j] for j in converter.columns.used}
     if any(header.count(name) > 1 for name in used.values()):
         raise InvalidInputError("two columns have the same name")
     groups = range(parquet.file.num_row_groups) if groups is None else groups
-    advice = "" if columns.source == columns.target else IGNORE_WEIGHTS
     for row, arrays in parquet.batches(list(used.values()), groups, BATCH_ROWS):
-        yield column_edges(dict(zip(used, arrays, strict=True)), columns, row + 1, options, tally, advice)
-
-
-def column_edges(
-    arrays: dict[int, Any],
-    columns: Columns,
-    first_row: int,
-    options: ReadOptions,
-    tally: Tally,
-    advice: str = "",
-) -> EdgeBatch:
-    """`arrays` holds the `columns` by their positions."""
-    arrays = {j: whole(array) for j, array in arrays.items()}
-    rows = np.arange(first_row, first_row + len(arrays[columns.source]))
-    sources = checked_names(
-        arrays[columns.source], rows, "vertex" if columns.source == columns.target else "source"
-    )
-    targets = checked_names(arrays[columns.target], rows, "target")
-    weights = None
-    if columns.weight is not None:
-        notation = Notation(options.decimal, options.decimal is not None)
-        weights = checked_weights(arrays[columns.weight], rows, notation, tally, advice)
-    mirrored = (
-        bool(options.undirected) if columns.direction is None else undirected_rows(arrays[columns.direction])
-    )
-    return edge_batch(sources, targets, weights, mirrored, tally)
+        numbers = np.arange(row + 1, row + 1 + len(arrays[0]))
+        yield from converter.batches(TableRows(dict(zip(used, arrays, strict=True)), numbers))

@@ -8,21 +8,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from rankd.core.base.arrays import Flags, Floats, Offsets
+from rankd.core.base.arrays import Bytes, Flags, Floats, Offsets
 from rankd.core.base.checks import first_bad_weight
 from rankd.core.base.rules import MAX_NAME_BYTES, MAX_WEIGHT, MIN_WEIGHT
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.buffers import (
     Array,
     among,
+    decoded,
     first_bytes,
     from_numpy,
+    is_text,
     lengths,
     matches,
     text_bytes,
     to_numpy,
 )
 from rankd.storage.formats.cells import MAX_DIGITS
+from rankd.storage.formats.headings import MISSING
 from rankd.storage.formats.options import Decimal
 from rankd.storage.formats.streams import RowError, shown
 
@@ -30,11 +33,19 @@ from rankd.storage.formats.streams import RowError, shown
 NameColumn = Array | NDArray[Any]
 Tally = Counter[str]  # What the summary counts: rows, comments, missing weights and so on.
 
-_MISSING = ["na", "null", "\\n"]  # As R, SQL and database dumps write an empty cell.
-_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
 _ONE_GROUP = r"^[-+]?[1-9]\d{0,2}%s\d{3}$"
 _SPACED = "[ '\u00a0\u202f\u2019]"
+
+
+class EventDetails(NamedTuple):
+    """What makes the entries of an `EdgeBatch` events. The arrays parallel the entries."""
+
+    ops: Bytes
+    versions: Offsets | None  # Of a replace, or -1.
+    row: Offsets = np.empty(0, np.int64)  # The input row that each entry came from, counted within the batch.
+    rows: int = 0  # The input rows that the batch covers, with those that gave no entry.
 
 
 class EdgeBatch(NamedTuple):
@@ -43,6 +54,8 @@ class EdgeBatch(NamedTuple):
     sources: NameColumn
     targets: NameColumn
     weights: Floats | None
+    times: Floats | None = None  # Unix seconds. NaN in an event without a time.
+    events: EventDetails | None = None
 
 
 class Notation(NamedTuple):
@@ -56,7 +69,24 @@ def refuse_first(faulty: Flags, lines: Offsets, fault: str, values: Array | None
     """Raise for the first faulty row, if there is one. Its value takes the place of `{}`."""
     if faulty.any():
         i = int(np.argmax(faulty))
-        raise RowError(lines[i], fault if values is None else fault.replace("{}", shown(values[i].as_py())))
+        fault = fault if values is None else fault.replace("{}", shown(sample_text(values.slice(i, 1))[0]))
+        raise RowError(lines[i], fault, lines[faulty])
+
+
+def sample_text(column: Array) -> list[str]:
+    """A few values of any type as text, with "" for a null."""
+    column = decoded(column)
+    if pa.types.is_timestamp(column.type):  # Arrow's own conversions need pandas or a database of zones.
+        stamps = to_numpy(column.view(pa.int64())).view(f"M8[{column.type.unit}]")
+        return [
+            str(stamp) * valid for stamp, valid in zip(stamps, column.is_valid().to_pylist(), strict=True)
+        ]
+    return ["" if value is None else str(value) for value in column.to_pylist()]
+
+
+def missing_cells(text: Array) -> Flags:
+    missing: Flags = (lengths(text) == 0) | among(text, MISSING)
+    return missing
 
 
 def only_digits(names: Array) -> bool:
@@ -81,9 +111,8 @@ def as_text(names: NameColumn) -> Array:
 
 def checked_names(column: Array, lines: Offsets, role: str) -> NameColumn:
     """The names in a column of any type that can hold them."""
+    column = decoded(column)
     kind = column.type
-    if pa.types.is_dictionary(kind):
-        return checked_names(column.dictionary_decode(), lines, role)
     if column.null_count:
         refuse_first(to_numpy(column.is_null()), lines, f"the {role} is missing")
     if pa.types.is_floating(kind):
@@ -98,8 +127,7 @@ def checked_names(column: Array, lines: Offsets, role: str) -> NameColumn:
         numbers = to_numpy(column)
         if numbers.min(initial=0) >= 0 and (top := int(numbers.max(initial=0))) < 10**MAX_DIGITS:
             return numbers.astype(np.uint32 if top < 2**32 else np.int64)
-    if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
-        column = _cast_to_text(column, role)
+    column = cast_to_text(column, role)
     if (numbers_or_none := as_integers(column)) is not None:
         return numbers_or_none
     sizes = lengths(column)
@@ -110,7 +138,9 @@ def checked_names(column: Array, lines: Offsets, role: str) -> NameColumn:
     return column
 
 
-def _cast_to_text(column: Array, role: str) -> Array:
+def cast_to_text(column: Array, role: str) -> Array:
+    if is_text(column):
+        return column
     if getattr(column.type, "extension_name", None) == "arrow.uuid":
         return pa.array([str(value) for value in column.to_pylist()], pa.large_string())
     try:
@@ -130,23 +160,29 @@ def guess_decimal(samples: Array, semicolons: bool) -> Decimal | None:
 
 
 def checked_weights(
-    column: Array, lines: Offsets, notation: Notation, tally: Tally, advice: str = ""
+    column: Array,
+    lines: Offsets,
+    notation: Notation,
+    tally: Tally,
+    advice: str = "",
+    signed: Flags | None = None,
 ) -> Floats:
-    """Convert a column to weights, each 0 or in range. A missing one becomes 1."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+    """Convert a column to weights: 0 or in range, and of either sign where `signed`. Missing ones are 1."""
+    column = decoded(column)
     kind = column.type
     missing = to_numpy(column.is_null())
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         weights = to_numpy(column).astype(np.float64)
     else:
-        if not (pa.types.is_string(kind) or pa.types.is_large_string(kind)):
-            column = _cast_to_text(column, "weight")
+        column = cast_to_text(column, "weight")
         weights, missing = _parsed(column, lines, notation, advice)
     weights[missing] = 1
-    if (i := first_bad_weight(weights, allow_zero=True)) is not None:
-        fault = "negative" if weights[i] < 0 else "not a number" if np.isnan(weights[i]) else _OUT_OF_RANGE
-        raise RowError(lines[i], f"the weight {shown(column[i].as_py())} is {fault}{advice}")
+    sizes = weights if signed is None else np.where(signed, np.abs(weights), weights)
+    if (i := first_bad_weight(sizes, allow_zero=True)) is not None:
+        faults = {"negative": sizes < 0, "not a number": np.isnan(sizes)}
+        fault = next((name for name, rows in faults.items() if rows[i]), _OUT_OF_RANGE)
+        faulty = faults.get(fault, sizes == sizes[i])
+        refuse_first(faulty, lines, f"the weight {{}} is {fault}{advice}", column)
     weights += 0.0  # Makes -0.0 plain zero.
     tally["missing"] += int(missing.sum())
     tally["weighted"] += len(weights) - int(missing.sum())
@@ -162,14 +198,15 @@ def _parsed(column: Array, lines: Offsets, notation: Notation, advice: str) -> t
     if notation.decimal != Decimal.comma:
         try:
             weights = to_numpy(column.cast(pa.float64())).copy()
+            missing = missing | np.isnan(weights)
         except pa.ArrowInvalid:
             weights = None
     if weights is None:
         text = pc.utf8_trim_whitespace(column)
-        missing = (lengths(text) == 0) | among(text, _MISSING)
+        missing = missing_cells(text)
         text = _with_decimal_points(text, lines, notation)
         refuse_first(
-            ~missing & ~matches(text, _NUMBER), lines, f"the weight {{}} is not a number{advice}", column
+            ~missing & ~matches(text, NUMBER), lines, f"the weight {{}} is not a number{advice}", column
         )
         weights = np.ones(len(column))
         weights[~missing] = to_numpy(text.filter(from_numpy(~missing)).cast(pa.float64()))
@@ -200,37 +237,40 @@ def _with_decimal_points(text: Array, lines: Offsets, notation: Notation) -> Arr
     return text if notation.given and not comma else pc.replace_substring(text, ",", ".")
 
 
-def edge_batch(
-    sources: NameColumn, targets: NameColumn, weights: Floats | None, mirrored: Flags | bool, tally: Tally
-) -> EdgeBatch:
-    """The rows, each `mirrored` one followed at once by its reverse, so that the last row still wins."""
-    rows = len(sources)
-    tally["rows"] += rows
+def edge_batch(rows: EdgeBatch, mirrored: Flags | bool, tally: Tally) -> tuple[EdgeBatch, Offsets | None]:
+    """The rows, each `mirrored` one followed at once by its reverse, so that the last row still wins.
+
+    Also returns the row that each edge came from, unless that is its own position.
+    """
+    sources, targets, count = rows.sources, rows.targets, len(rows.sources)
+    tally["rows"] += count
     if not (isinstance(sources, np.ndarray) and isinstance(targets, np.ndarray)):
         sources, targets = as_text(sources), as_text(targets)
     if not np.any(mirrored):
-        return EdgeBatch(sources, targets, weights)
-    tally["undirected"] += int(np.broadcast_to(mirrored, rows).sum())
+        return rows._replace(sources=sources, targets=targets), None
+    tally["undirected"] += int(np.broadcast_to(mirrored, count).sum())
     loops = sources == targets if isinstance(sources, np.ndarray) else to_numpy(pc.equal(sources, targets))
-    row, reverse = np.nonzero(np.column_stack((np.ones(rows, bool), mirrored & ~loops)))
-    starts, ends = row + reverse * rows, row + (1 - reverse) * rows
-    weights = None if weights is None else weights[row]
+    row, reverse = np.nonzero(np.column_stack((np.ones(count, bool), mirrored & ~loops)))
+    starts, ends = row + reverse * count, row + (1 - reverse) * count
     if isinstance(sources, np.ndarray):
         numbers = np.concatenate((sources, targets))
-        return EdgeBatch(numbers[starts], numbers[ends], weights)
-    names = pa.concat_arrays([sources, targets])
-    return EdgeBatch(names.take(from_numpy(starts)), names.take(from_numpy(ends)), weights)
+        sources, targets = numbers[starts], numbers[ends]
+    else:
+        names = pa.concat_arrays([sources, targets])
+        sources, targets = names.take(from_numpy(starts)), names.take(from_numpy(ends))
+
+    def repeated(values: Any) -> Any:
+        return None if values is None else values[row]
+
+    events = rows.events and EventDetails(repeated(rows.events.ops), repeated(rows.events.versions))
+    return EdgeBatch(sources, targets, repeated(rows.weights), repeated(rows.times), events), row
 
 
 def undirected_rows(direction: Array) -> Flags:
     """The rows that Gephi's Type column calls undirected."""
-    if pa.types.is_dictionary(direction.type):
-        direction = direction.dictionary_decode()
-    if pa.types.is_string_view(direction.type):
-        direction = direction.cast(pa.large_string())
-    if not (pa.types.is_string(direction.type) or pa.types.is_large_string(direction.type)):
-        return np.zeros(len(direction), bool)
-    return among(direction, ["undirected", "mutual"])
+    return (
+        among(direction, ["undirected", "mutual"]) if is_text(direction) else np.zeros(len(direction), bool)
+    )
 
 
 EdgeBlock = EdgeBatch  # As `daemon.batch` imports it.

@@ -1,17 +1,21 @@
 import networkx as nx
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 
 from rankd.core.errors import InvalidInputError
-from rankd.daemon.client.columnar import to_edge_table
+from rankd.daemon.api.events import OPS
+from rankd.daemon.client import event_batches
+from rankd.daemon.client.columnar import to_edge_table, to_event_columns
 from tests import oracle
 from tests.storage.formats.samples import pairs, plain
 
 COLUMNS = {"source": [1, 2, 1], "target": [2, 30, 2], "weight": [9.0, 2.5, 4.0]}
 FRAME = pd.DataFrame(COLUMNS)
+POLARS = pl.DataFrame(COLUMNS)
 
 
 @pytest.mark.parametrize(
@@ -34,6 +38,14 @@ FRAME = pd.DataFrame(COLUMNS)
         FRAME.to_records(index=False),
         pa.concat_tables([pa.table(COLUMNS)] * 2).slice(2),
         pa.record_batch(COLUMNS),
+        POLARS,
+        POLARS.with_columns(pl.all().cast(pl.String).cast(pl.Categorical)),
+        POLARS.with_columns(pl.col("source", "target").cast(pl.String).cast(pl.Enum(["30", "2", "1"]))),
+        POLARS.with_columns(type=pl.lit("Directed").cast(pl.Categorical)),
+        pl.concat([POLARS[:1], POLARS[1:]], rechunk=False).cast(pl.String).cast(pl.Categorical),
+        FRAME.set_axis(["payer", "payee", "weight"], axis=1)
+        .assign(at=pd.Timestamp("2024-03-01", tz="UTC"))
+        .iloc[:, [3, 0, 1, 2]],
         [(1, 2, 9), ("2", 30, 2.5), ("1", np.int8(2), 4)],
     ],
 )
@@ -141,3 +153,90 @@ def test_ranks_come_back_as_arrow_and_pandas(client):
     assert client.to_arrow().schema.metadata == {b"revision": str(revision).encode()}
     exact = oracle.ranks(dict.fromkeys(["1", "2", "30"], 1), pairs("1 2 4, 2 30 2.5"))
     assert client.to_pandas().set_index("vertex")["rank"].to_dict() == pytest.approx(exact)
+
+
+SECONDS = [1_700_000_000.5, 1_600_000_000.0, 1_700_000_002.0]
+STAMPS = pd.to_datetime(np.array(SECONDS) * 1000, unit="ms")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        SECONDS,
+        [int(seconds * 1000) for seconds in SECONDS],
+        STAMPS,
+        STAMPS.tz_localize("UTC").tz_convert("Asia/Tokyo").as_unit("ns"),
+        STAMPS.to_numpy(),
+        STAMPS.to_pydatetime().tolist(),
+        [stamp.isoformat() for stamp in STAMPS],
+    ],
+)
+def test_a_time_column_keeps_every_row_in_order(times):
+    table = to_edge_table(COLUMNS | {"at": times}, time="at", duplicates="sum")
+    assert (table.times.tolist(), table.weights.tolist(), table.summed) == (SECONDS, COLUMNS["weight"], True)
+
+
+def test_rows_and_graphs_carry_times_too():
+    for edges, time, weights in (
+        ([("a", "b", 5)], 2, []),
+        ([("a", "b", 2, 5)], 3, [2]),
+        (nx.DiGraph([("a", "b", {"at": 5, "weight": 2})]), "at", [2]),
+    ):
+        table = to_edge_table(edges, time=time)
+        assert (table.times.tolist(), table.weights.tolist()) == ([5], weights)
+
+
+def test_a_date_that_reads_two_ways_names_the_argument_that_settles_it():
+    edges = {"source": ["a"], "target": ["b"], "at": ["01/02/1970"]}
+    with pytest.raises(InvalidInputError, match="time_format='day-first' or time_format='month-first'"):
+        to_edge_table(edges, time="at")
+    assert to_edge_table(edges, time="at", time_format="month-first").times.tolist() == [86_400]
+
+
+def events(batches):
+    for batch in batches:
+        names = batch.names.strings()
+        weights, times = (np.resize(column if len(column) else [1], batch.size) for column in batch[4:6])
+        ops = np.resize(batch.ops, batch.size)
+        yield from zip(
+            ops,
+            (names[u] for u in batch.sources),
+            (names[v] for v in batch.targets),
+            weights,
+            times,
+            strict=True,
+        )
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_each_row_is_one_event_in_order(kind):
+    random = np.random.default_rng(1)
+    table = pd.DataFrame(random.integers(-3, 900, (70_000, 4)), columns=["source", "target", "weight", "at"])
+    table = table.assign(source=table.source.abs().astype(kind), type="Undirected")
+    batches = list(to_event_columns(table, op="increment", time="at"))
+    assert [batch.size for batch in batches] == [65_536, 4_464]
+    rows = zip(*(table[name].tolist() for name in table.columns[:4]), strict=True)
+    assert list(events(batches)) == [(OPS["increment"], str(u), str(v), w, t) for u, v, w, t in rows]
+
+
+def test_long_names_make_smaller_batches(monkeypatch):
+    monkeypatch.setattr(event_batches, "_MAX_NAME_BYTES", 1000)
+    rows = [(f"{i:x>100}", "b") for i in range(22)]
+    batches = list(to_event_columns(rows, op="remove"))
+    assert max(batch.size for batch in batches) == 5
+    assert [event[:3] for event in events(batches)] == [(OPS["remove"], *row) for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("table", "arguments", "message"),
+    [
+        ([("a", "b", 1), ("a", "b", 0)], {}, r"edges\[1\]: the weight is 0"),
+        ([("a", "b", -1)], {}, "negative"),
+        ([("a", "b", -np.inf)], {"op": "increment"}, "outside the range"),
+        ([("a", "b", 1.7e12)], {"time": 2}, "more than a day in the future"),
+        ([("a", "b")], {"op": "replace"}, "op: must be"),
+    ],
+)
+def test_a_bad_event_is_refused_before_any_of_its_batch_is_yielded(table, arguments, message):
+    with pytest.raises(InvalidInputError, match=message):
+        next(to_event_columns(table, **{"op": "add"} | arguments))

@@ -1,6 +1,6 @@
 import pytest
 
-from rankd.storage.formats import edge_file, numbering, streams
+from rankd.storage.formats import numbering, sampling, streams
 from tests.storage.formats.samples import read
 
 
@@ -20,5 +20,5 @@ def load(tmp_path):
 def small_chunks(monkeypatch):
     """Makes a file of a few thousand lines many chunks, of which the sample sees only the first."""
     monkeypatch.setattr(streams, "BLOCK_BYTES", 1500)
-    monkeypatch.setattr(edge_file, "SAMPLE_BYTES", 1000)
+    monkeypatch.setattr(sampling, "SAMPLE_BYTES", 1000)
     monkeypatch.setattr(numbering, "PENDING_BYTES", 4000)

@@ -18,7 +18,7 @@ def test_unweighted_ignores_even_bad_weights(load):
 
 
 @pytest.mark.parametrize(
-    "value", ["-2", "heavy", "nan", "inf", "1e101", "1e-101", "1e-400", "2 kg", "0x10", "1,234"]
+    "value", ["-2", "heavy", "inf", "1e101", "1e-101", "1e-400", "2 kg", "0x10", "1,234"]
 )
 def test_a_bad_weight_is_refused_with_file_line_and_value(load, value):
     with pytest.raises(InvalidInputError, match=f"edges, line 5: the weight '{value}' .*--"):

@@ -1,0 +1,112 @@
+"""The line that tells the user what was read, and how."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from rankd.core.base.arrays import Names
+from rankd.storage.formats.buffers import from_names, from_numpy, matches, to_numpy
+from rankd.storage.formats.edge_file import Report
+from rankd.storage.formats.encodings import UTF8
+from rankd.storage.formats.options import Duplicates, ReadOptions
+from rankd.storage.formats.rows import STRAY_EXAMPLE
+from rankd.storage.formats.streams import label, shown
+from rankd.storage.formats.values import Tally
+
+_NAMED_FILES = 3  # Of files that were read alike, the summary names this many.
+
+
+def summarize(
+    reports: Sequence[Report], vertex_reports: Sequence[Report], vertices: int, options: ReadOptions
+) -> str:
+    tally: Tally = sum((report.tally for report in reports), Counter())
+    size = f"{_count(tally['rows'], 'row')} on {_count(vertices, 'vertex', 'vertices')}"
+    parts = [f"Read {size} from {_how([report for report in reports if report.notes])}", *remarks(tally)]
+    if tally["zero"]:
+        parts.append(f"{_count(tally['zero'], 'zero weight')} added no edge")
+    if options.duplicates == Duplicates.sum:
+        parts.append("repeated rows summed")
+    for weighted, singular, plural in (False, "vertex", "vertices"), (True, "vertex weight", None):
+        if lists := [report for report in vertex_reports if report.vertex_weights == weighted]:
+            listed: Tally = sum((report.tally for report in lists), Counter())
+            missing = f", {listed['missing']:,} of them missing and counted as 1" if listed["missing"] else ""
+            parts.append(f"{_count(listed['rows'], singular, plural)} from {_how(lists)}{missing}")
+    return "; ".join(parts)
+
+
+def remarks(tally: Tally) -> list[str]:
+    """What holds for rows of any format, whether they are read as edges or as events."""
+    parts = []
+    if tally["filtered"]:
+        parts.append(f"{_count(tally['filtered'], 'row')} left out by --where")
+    if tally["undirected"]:
+        some = "" if tally["undirected"] == tally["rows"] else f"{_count(tally['undirected'], 'row')} "
+        parts.append(f"{some}undirected")
+    if tally["missing"]:
+        parts.append(f"{_count(tally['missing'], 'missing weight')} counted as 1")
+    return parts
+
+
+def twin_names(names: Names) -> list[str]:
+    """A remark on names that differ only in Unicode normal form or in the kind of blank, if there are any."""
+    if not len(names.text) or (names.text.max() < 0x80 and names.text.min() >= ord(" ")):
+        return []
+    every = from_names(names)
+    unusual = ~to_numpy(pc.ascii_is_printable(every))
+    chosen, plain = (every.filter(from_numpy(mask)) for mask in (unusual, ~unusual))
+    folded = pc.utf8_normalize(chosen, "NFKD")
+    if matches(folded, r"[\t\pZ\p{Cf}]").any():
+        folded = pc.replace_substring_regex(folded, r"[\x{200b}\x{2060}\x{feff}\x{ad}]", "")
+        folded = pc.replace_substring_regex(folded, r"[\t\pZ]", " ")
+    plain = plain.filter(pc.is_in(plain, folded))
+    keys = pc.dictionary_encode(folded)
+    key = to_numpy(keys.indices)
+    spellings = np.bincount(key) + to_numpy(pc.is_in(keys.dictionary, plain))
+    if not (twins := int(np.count_nonzero(spellings > 1))):
+        return []
+    example = shown(chosen[int(np.argmax(spellings[key] > 1))].as_py())
+    return [
+        f"{_count(twins, 'name')} with spellings that look alike but differ in Unicode normal form or in the "
+        f"kind of blank, and so are different vertices, such as {example}"
+    ]
+
+
+def _how(reports: Sequence[Report]) -> str:
+    alike: dict[str, list[Report]] = {}
+    for report in reports:
+        # Each file has a first edge of its own, which is no difference in how it was read.
+        key = ", ".join(note.partition(" (the first edge")[0] for note in report.notes)
+        alike.setdefault(f"{key} {report.encoding}", []).append(report)
+    groups = []
+    for first, *others in alike.values():
+        names = ", ".join(label(report.path) for report in [first, *others][:_NAMED_FILES])
+        more = f" and {len(others) + 1 - _NAMED_FILES} more" if len(others) >= _NAMED_FILES else ""
+        tally = sum((report.tally for report in others), first.tally)
+        groups.append(f"{names}{more} ({file_notes(replace(first, tally=tally))})")
+    return ", ".join(groups)
+
+
+def file_notes(report: Report) -> str:
+    notes = [report.encoding] if report.encoding not in (None, UTF8) else []
+    notes += report.notes
+    if report.tally["comments"]:
+        notes.append(f"{_count(report.tally['comments'], 'comment')} among the rows")
+    if report.tally["headers"]:
+        notes.append(f"{_count(report.tally['headers'], 'repeated header')} skipped")
+    if report.tally["spanning"]:
+        notes.append(f"{_count(report.tally['spanning'], 'quoted cell')} with line breaks")
+    return ", ".join(map(str, notes + stray_notes(report.tally)))
+
+
+def stray_notes(tally: Tally) -> list[str]:
+    if not (strays := tally["strays"]):
+        return []
+    first = next(key.removeprefix(STRAY_EXAMPLE) for key in tally if key.startswith(STRAY_EXAMPLE))
+    return [f"{_count(strays, 'row')} with text among integer names, such as {shown(first)}"]
+
+
+def _count(number: int, singular: str, plural: str | None = None) -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
