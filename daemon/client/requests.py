@@ -5,7 +5,6 @@ import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from datetime import datetime
-from numbers import Number
 from typing import Any, Literal, SupportsFloat, SupportsIndex, TypeGuard
 
 from rankd.core.base.rules import encode_name
@@ -179,7 +178,7 @@ def _could_be_weights(values: Any) -> bool:
     return (
         isinstance(values, list | tuple)
         and len(values) > 2
-        and all(isinstance(value, Number) and value in (0, 1) for value in values)
+        and all(type(value) in (int, float) and value in (0, 1) for value in values)
     )
 
 

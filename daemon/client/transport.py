@@ -142,7 +142,7 @@ class Transport:
     ) -> Item:
         timeout = self._seconds(timeout)
         # Each daemon numbers its own revisions, and those that a client learns by writing are the first's.
-        if len(self._channels) == 1 or rpc not in _READS or getattr(request, "min_revision", 0):
+        if len(self._channels) == 1 or rpc not in _READS or getattr(request, "min_revision", None):
             return attempt(self._channels[0], timeout)
         start, failures = time.monotonic(), []
         for channel in self._in_turn(timeout):

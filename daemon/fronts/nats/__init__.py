@@ -1,1 +1,1 @@
-"""Internal: replicas that follow a NATS JetStream stream, and publishing to one."""
+"""Internal: replicas that follow a NATS JetStream stream, and the publisher that fills one."""

@@ -1,0 +1,56 @@
+"""The flags that name a NATS JetStream stream, for `serve` and `ingest`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rankd.core.errors import InvalidInputError
+from rankd.daemon.fronts.nats.options import NatsOptions, split_urls
+
+
+def _flag(flag: str, metavar: str, text: str, variable: str | None = None) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, envvar=variable, rich_help_panel="NATS")
+
+
+def _nats_options(
+    nats_urls: Annotated[
+        str | None,
+        _flag("--nats", "URLS", "NATS servers, with commas between. May hold a password.", "RANKD_NATS"),
+    ] = None,
+    stream: Annotated[str | None, _flag("--stream", "NAME", "The JetStream stream of the graph.")] = None,
+    nats_creds: Annotated[Path | None, _flag("--nats-creds", "FILE", "A user's credentials file.")] = None,
+    nats_nkey: Annotated[Path | None, _flag("--nats-nkey", "FILE", "Holds a user's NKey seed.")] = None,
+    nats_tls_ca: Annotated[
+        Path | None, _flag("--nats-tls-ca", "FILE", "Use TLS with this authority.")
+    ] = None,
+    nats_tls_cert: Annotated[
+        Path | None, _flag("--nats-tls-cert", "FILE", "Certificate for mutual TLS.")
+    ] = None,
+    nats_tls_key: Annotated[Path | None, _flag("--nats-tls-key", "FILE", "Key for mutual TLS.")] = None,
+) -> NatsOptions | None:
+    files = nats_creds, nats_nkey, nats_tls_ca, nats_tls_cert, nats_tls_key
+    if nats_urls is None and stream is None and not any(files):
+        return None
+    if nats_urls is None or stream is None:
+        raise InvalidInputError("NATS needs both --nats (or RANKD_NATS) and --stream")
+    return NatsOptions(split_urls(nats_urls), stream, *files)
+
+
+def uses_nats(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the NATS flags, gathered into its keyword parameter `nats: NatsOptions | None`."""
+    shared = inspect.signature(_nats_options).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "nats"]
+    parameters = [*own, *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
+
+    @functools.wraps(command)
+    def run(*connection: Any, **arguments: Any) -> None:
+        nats = _nats_options(**{name: arguments.pop(name) for name in shared})
+        command(*connection, nats=nats, **arguments)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
