@@ -59,7 +59,9 @@ def _invoke(arguments: list[str]) -> int:
     import typer
 
     from rankd.daemon.cli.app import app
+    from rankd.daemon.cli.options import hide_python_types
 
+    hide_python_types()
     command = typer.main.get_command(app)
     try:
         with command.make_context("rankd", arguments) as context:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -85,6 +86,20 @@ def client_command(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in parameters}
     return run
+
+
+@functools.cache
+def hide_python_types() -> None:
+    """Keep `<bool>` beside switches and `<list[str]>` out of `--help`. Typer has no setting for that."""
+    original = typer.core.TyperArgument.display_type  # Options inherit the same one.
+
+    def display_type(parameter: Any, ctx: Any) -> str:
+        if getattr(parameter, "is_flag", False):
+            return ""
+        return re.sub(r"list\[(.*)\]", r"\1", original(parameter, ctx))
+
+    for kind in typer.core.TyperArgument, typer.core.TyperOption:
+        kind.display_type = display_type  # type: ignore[method-assign, assignment]
 
 
 def note(text: str) -> None:

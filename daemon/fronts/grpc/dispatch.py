@@ -1,5 +1,6 @@
 """gRPC handlers: each decodes its request on a thread of its kind, and calls the service."""
 
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -52,12 +53,15 @@ class Dispatcher:
         # One full queue may wait while the previous one is being written.
         self._writes = ThreadPoolExecutor(2 * limits.max_queued_writes + _SPARE_THREADS, "rankd-write")
         self._streams = ThreadPoolExecutor(limits.max_open_streams + _SPARE_THREADS, "rankd-stream")
+        self._receivers = ThreadPoolExecutor(limits.max_open_streams + _SPARE_THREADS, "rankd-receive")
 
     def handler(self, method: Method, strict: bool = False) -> Any:
         """The handler for a method of the service. A `strict` one refuses fields that it does not know."""
         decode = partial(_decode, method.request_type, strict)
 
         def run(data: Any, context: grpc.ServicerContext) -> Any:
+            if method.streams_in and not method.streams_out:
+                data = self._until_stalled(data)
             request = _decode_all(decode, data) if method.streams_in else decode(data)
             return self._service.call(method, request, _Caller(context))
 
@@ -89,8 +93,20 @@ class Dispatcher:
 
     def join(self) -> None:
         """Wait for every handler to return, which `grpc.Server.stop` does not."""
-        for pool in self.reads, self._solves, self._writes, self._streams:
+        for pool in self.reads, self._solves, self._writes, self._streams, self._receivers:
             pool.shutdown()
+
+    def _until_stalled(self, upload: Iterator[bytes]) -> Iterator[bytes]:
+        """Ends an upload that stalls, which frees its memory. gRPC's own iterator has no timeout."""
+        limit = self._service.limits.max_upload_idle_seconds
+        timeout = min(limit, threading.TIMEOUT_MAX)
+        try:
+            while (data := self._receivers.submit(next, upload, None).result(timeout)) is not None:
+                yield data
+        except TimeoutError:
+            raise errors.LimitExceededError(
+                f"max_upload_idle_seconds: no message came for {limit} s, so the upload was dropped"
+            ) from None
 
     def _one_reply(self, name: str, run: Callable[..., Message]) -> Callable[..., bytes]:
         def handle(data: Any, context: grpc.ServicerContext) -> bytes:
