@@ -1,14 +1,15 @@
-"""The name of each id, and the order of a ranking: by score, and ties by name.
+"""The name of each id, and the order of a ranking: by the tie rule of `core/base/ties.py`.
 
 Names compare as UTF-8 bytes, which is the order of their code points.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rankd.core.base.arrays import Bytes, Floats, Ids, Names, Offsets
+from rankd.core.base.arrays import Bytes, Flags, Floats, Ids, Names, Offsets
 from rankd.core.base.jit import inlined, kernel, subroutine
+from rankd.core.base.ties import DROPPED_BITS, HALF_UNIT
 
 LENGTH_BITS = 13  # Room for MAX_NAME_BYTES.
 LENGTH_MASK = (1 << LENGTH_BITS) - 1
@@ -23,6 +24,11 @@ class NamesById(NamedTuple):
     text: Bytes
     spans: Offsets
 
+    @classmethod
+    def of(cls, names: Names) -> Self:
+        """Name `i` gets id `i`."""
+        return cls(names.text, names.offsets[:-1] << LENGTH_BITS | np.diff(names.offsets))
+
     def names(self, ids: Ids) -> Names:
         spans = self.spans[ids]
         offsets = np.zeros(len(ids) + 1, np.int64)
@@ -32,15 +38,39 @@ class NamesById(NamedTuple):
         return Names(text, offsets)
 
     def best(self, ids: Ids, scores: Floats, k: int) -> Offsets:
-        """The positions in `ids` of the `k` with the highest `scores`, best first."""
-        positions = np.arange(min(k, len(ids)), dtype=np.int64)
-        if len(positions):
-            _select_best(self.text, self.spans, ids, scores, positions)
-        return positions
+        """The indices in `ids` of the `k` with the highest `scores`, which are >= 0. The best comes first."""
+        indices = np.arange(min(k, len(ids)), dtype=np.int64)
+        if len(indices):
+            _select_best(self.text, self.spans, ids, scores, indices)
+        return indices
+
+    def start_with(self, ids: Ids, prefix: bytes) -> Flags:
+        return np.equal(self._compare_starts(ids, prefix, len(prefix)), 0)
+
+    def follow(self, ids: Ids, name: bytes) -> Flags:
+        """Whether each name comes after `name`."""
+        return self._compare_starts(ids, name, LENGTH_MASK) > 0
+
+    def equal(self, other: "NamesById", ids: Ids) -> Flags:
+        """Whether each id has the same name in `other`."""
+        same = np.empty(len(ids), bool)
+        _find_equal(*self, *other, ids, same)
+        return same
 
     def count_before(self, ids: Ids, v: int) -> int:
         """How many of `ids` have a name before that of `v`."""
-        return _count_before(self.text, self.spans, ids, v)
+        name = self.names(np.array([v], np.uint32)).text.tobytes()
+        return int(np.count_nonzero(self._compare_starts(ids, name, LENGTH_MASK) < 0))
+
+    def _compare_starts(self, ids: Ids, name: bytes, length: int) -> Offsets:
+        signs = np.empty(len(ids), np.int64)
+        _compare_starts(self.text, self.spans, ids, as_text(name), length, signs)
+        return signs
+
+
+def as_text(name: bytes) -> Bytes:
+    """A writable copy, since Numba compiles a kernel again for a read-only array. Its span is its length."""
+    return np.frombuffer(bytearray(name), np.uint8)
 
 
 @subroutine
@@ -56,6 +86,18 @@ def compare(text: Bytes, span: int, other_text: Bytes, other_span: int) -> int:
     return length - other_length
 
 
+@inlined
+def shortened(span: int, length: int) -> int:
+    """The span of the first `length` bytes of a name, or of all if it has fewer."""
+    return span - max((span & LENGTH_MASK) - length, 0)
+
+
+@inlined
+def tie_key(rank: float) -> int:
+    """`tie_keys` for kernels."""
+    return (np.float64(abs(rank)).view(np.int64) + HALF_UNIT) >> DROPPED_BITS  # type: ignore[return-value]
+
+
 @kernel
 def _gather(text: Bytes, spans: Offsets, out: Bytes) -> None:
     """Copies the names end to end into `out`, which must have room. Linear in their bytes."""
@@ -68,18 +110,26 @@ def _gather(text: Bytes, spans: Offsets, out: Bytes) -> None:
 
 
 @kernel
-def _count_before(text: Bytes, spans: Offsets, ids: Ids, v: int) -> int:
-    count = 0
+def _compare_starts(text: Bytes, spans: Offsets, ids: Ids, name: Bytes, length: int, signs: Offsets) -> None:
+    """Fills `signs` with how the first `length` bytes of each name compare with `name`. One pass."""
     for i in range(len(ids)):
-        if compare(text, spans[ids[i]], text, spans[v]) < 0:
-            count += 1
-    return count
+        signs[i] = compare(text, shortened(spans[ids[i]], length), name, len(name))
+
+
+@kernel
+def _find_equal(
+    text: Bytes, spans: Offsets, other_text: Bytes, other_spans: Offsets, ids: Ids, same: Flags
+) -> None:
+    """Fills `same` for `ids`, which must be in both tables. Linear in the bytes of their names."""
+    for i in range(len(ids)):
+        same[i] = compare(text, spans[ids[i]], other_text, other_spans[ids[i]]) == 0
 
 
 @inlined
 def _beats(text: Bytes, spans: Offsets, ids: Ids, scores: Floats, i: int, j: int) -> bool:
-    if scores[i] != scores[j]:
-        return bool(scores[i] > scores[j])
+    key, other_key = tie_key(scores[i]), tie_key(scores[j])
+    if key != other_key:
+        return key > other_key
     return compare(text, spans[ids[i]], text, spans[ids[j]]) < 0
 
 
@@ -100,7 +150,7 @@ def _sift(text: Bytes, spans: Offsets, ids: Ids, scores: Floats, heap: Offsets, 
 
 @kernel
 def _select_best(text: Bytes, spans: Offsets, ids: Ids, scores: Floats, heap: Offsets) -> None:
-    """Needs `heap` to hold 0 to k - 1, k > 0. Leaves the best k positions in it, in order. O(n log k)."""
+    """Needs `heap` to hold 0 to k - 1, k > 0. Leaves the best k indices in it, in order. O(n log k)."""
     k = len(heap)
     root = k - k  # A literal 0 would compile `_sift` a second time.
     for at in range(k // 2 - 1, -1, -1):

@@ -1,76 +1,37 @@
 """The published revision: what readers see while the live graph moves on.
 
 It is a copy of each vertex's rank and component and of each component's level, size and kind. The writer
-brings it up to date under the name table's lock, at the cost of what changed.
-
-So that the top of the ranking needs no pass over the graph, the view keeps its *leaders*: all the vertices at
-or above a floor in the ranking's order. The floor moves only when they become too many or too few.
+brings it up to date under the name table's lock, at the cost of what changed. With it the writer updates the
+top cache, and the indexes and the journal while some reader uses them.
 """
 
-from typing import Any, NamedTuple
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rankd.core.base.arrays import NONE, Bytes, Flags, Floats, Ids, Names, Offsets, RankTable
+from rankd.core.base.arrays import NONE, Floats, Ids, Names, Offsets
 from rankd.core.base.jit import brief_kernel
 from rankd.core.live.graph import LiveGraph
 from rankd.core.names.table import NameTable
-from rankd.core.names.text import NamesById, compare
+from rankd.core.names.text import NamesById
+from rankd.core.published.index import Index
+from rankd.core.published.journal import Journal
+from rankd.core.published.ranking import Columns, Ranking, grown
+from rankd.core.published.top_cache import TopCache
 from rankd.core.published.total import add_to_total, empty_total, total_value
 
-# The floor is set to leave this many leaders: choosing among them takes microseconds, and it takes hundreds
-# of writes at the very top to call for another pass over the graph.
-LEADERS = 1024
-_BELOW_EVERY_RANK = -1.0
+__all__ = ["Ranking", "View"]
 
+# A write drops an index that no read has used for this long. Building it again takes a few hundredths of that
+# on the largest graphs.
+INDEX_IDLE_SECONDS = 300.0
 
-class Columns(NamedTuple):
-    """`rank` and `component` by vertex, which are 0 and NONE for an unused id; the rest by component."""
-
-    rank: Floats
-    component: Ids
-    level: Ids
-    size: Ids
-    cyclic: Flags
-
-
-class Ranking(NamedTuple):
-    """One revision. A rank `x` is within `relative_error * x + absolute_error` of the exact one."""
-
-    revision: int
-    names_by_id: NamesById
-    columns: Columns
-    total: float
-    relative_error: float
-    absolute_error: float
-
-    def vertices(self) -> Ids:
-        return np.flatnonzero(self.columns.component != NONE).astype(np.uint32)
-
-    def best(self, ids: Ids, k: int) -> Ids:
-        return ids[self.names_by_id.best(ids, self.columns.rank[ids], k)]
-
-    def position(self, v: int) -> int:
-        """The place of `v` in the ranking, from 1. One pass over the ranks."""
-        rank, component = self.columns.rank, self.columns.component
-        tied = np.flatnonzero(rank == rank[v]).astype(np.uint32)
-        tied_before = self.names_by_id.count_before(tied[component[tied] != NONE], v)
-        return 1 + int(np.count_nonzero(rank > rank[v])) + tied_before
-
-    def table(self, ids: Ids) -> RankTable:
-        columns = self.columns
-        rank, component = columns.rank[ids], columns.component[ids]
-        return RankTable(
-            names=self.names_by_id.names(ids),
-            rank=rank,
-            normalized=rank / (self.total or 1.0),
-            error_bound=rank * self.relative_error + self.absolute_error,
-            level=columns.level[component],
-            component=component,
-            cyclic=columns.cyclic[component],
-            component_size=columns.size[component],
-        )
+SomeIndex = TypeVar("SomeIndex", bound=Index)
 
 
 class View:
@@ -81,25 +42,19 @@ class View:
         self.lock = names.lock
         self.slots = 0  # Every vertex id is below this,
         self.component_slots = 0  # and every component id below this.
-        self._columns = Columns(
-            np.empty(0),
-            np.empty(0, np.uint32),
-            np.empty(0, np.uint32),
-            np.empty(0, np.uint32),
-            np.empty(0, bool),
-        )
+        no_ids = np.empty(0, np.uint32)
+        self._columns = Columns(np.empty(0), no_ids, no_ids, no_ids, np.empty(0, bool))
         self._limbs = empty_total()
-        self._is_leader = np.empty(0, bool)
-        self._leaders = np.empty(4 * LEADERS, np.uint32)
-        self._leader_count = 0
-        self._floor_rank, self._floor_name = np.inf, np.empty(0, np.uint8)
-        vertices, components = (
-            np.arange(n, dtype=np.uint32) for n in (live.slots, len(live.component_size))
-        )
+        self._top = TopCache()
+        self._indexes: dict[type[Index], Index] = {}
+        self._last_used: dict[type[Index], float] = {}
+        self._building = threading.Lock()
+        self._journal: Callable[[], Journal | None] = lambda: None  # A weak reference.
+        vertices, components = (np.arange(n, dtype=np.uint32) for n in (live.slots, len(live.component_size)))
         self.publish(live, vertices, components, revision)
 
     def publish(self, live: LiveGraph, vertices: Ids, components: Ids, revision: int) -> None:
-        """Show `revision`, in which `vertices` and `components` are all that may differ."""
+        """Show `revision`, in which the distinct `vertices` and `components` are all that may differ."""
         index = vertices.astype(np.intp)  # NumPy is several times slower with any other type of index.
         ranks, homes = live.ranks[index], live.component[index]
         sizes = live.component_size
@@ -111,20 +66,7 @@ class View:
         self._reserve(slots, component_slots)
         columns = self._columns
         with self.lock:
-            self._leader_count, total = _publish_vertices(
-                vertices,
-                ranks,
-                homes,
-                columns.rank,
-                columns.component,
-                self._limbs,
-                *names_by_id,
-                self._floor_rank,
-                self._floor_name,
-                self._is_leader,
-                self._leaders,
-                self._leader_count,
-            )
+            total = _copy_in(vertices, ranks, homes, columns.rank, columns.component, self._limbs)
             if len(components):
                 columns.level[components] = levels
                 columns.size[components] = sizes
@@ -132,8 +74,15 @@ class View:
             if component_slots < self.component_slots:
                 columns.size[component_slots : self.component_slots] = 0
             self.slots, self.component_slots, self.summary = slots, component_slots, summary
-            self.ranking = Ranking(revision, names_by_id, columns, total, bound.relative, bound.absolute)
-        self._move_floor()
+            self.ranking = ranking = Ranking(revision, names_by_id, columns, total, bound, summary.vertices)
+            self._top.update(ranking, vertices)
+            if self._indexes:
+                self._update_indexes(vertices)
+            if (journal := self._journal()) is not None:
+                journal.append(vertices, slots)
+        if (best := self._top.refilled(ranking)) is not None:
+            with self.lock:
+                self._top.refill(ranking, best)
 
     def find(self, name: bytes) -> int:
         """The id of a published vertex, or NONE. The name table also holds those of the write under way."""
@@ -147,101 +96,95 @@ class View:
         ids[named[self.ranking.columns.component[ids[named]] == NONE]] = NONE
         return ids
 
-    def leading(self, k: int) -> Ids | None:
-        """The best `k` vertices in order, or None if the leaders do not settle that."""
-        count = self._leader_count
-        if count == len(self._leaders) or (count < k and self._floor_rank != _BELOW_EVERY_RANK):
-            return None
-        return self.ranking.best(self._leaders[:count], k)
+    def cached_best(self, k: int) -> Ids | None:
+        """The best `k` vertices in order, or None if that takes more than the top cache."""
+        return self._top.best(self.ranking, k)
 
     def frozen(self) -> Ranking:
         """A copy that stays as it is and needs no lock."""
         ranking, slots = self.ranking, self.slots
         by_vertex: list[Any] = [column[:slots].copy() for column in ranking.columns[:2]]
         by_component: list[Any] = [column[: self.component_slots].copy() for column in ranking.columns[2:]]
-        columns = Columns(*by_vertex, *by_component)
-        names_by_id = NamesById(ranking.names_by_id.text, ranking.names_by_id.spans[:slots].copy())
-        return ranking._replace(names_by_id=names_by_id, columns=columns)
+        return ranking._replace(names_by_id=self.frozen_names(), columns=Columns(*by_vertex, *by_component))
+
+    def frozen_names(self) -> NamesById:
+        text, spans = self.ranking.names_by_id
+        return NamesById(text, spans[: self.slots].copy())
+
+    def journal(self) -> Journal:
+        """The writer keeps the journal for as long as some reader holds on to it."""
+        if (journal := self._journal()) is None:
+            journal = Journal()
+            self._journal = weakref.ref(journal)
+        return journal
+
+    def has_index(self, kind: type[Index]) -> bool:
+        return kind in self._indexes
+
+    def index(self, kind: type[SomeIndex]) -> SomeIndex:
+        """An index that the view has, as it does inside `locked_with`."""
+        self._last_used[kind] = time.monotonic()
+        return cast(SomeIndex, self._indexes[kind])
+
+    @contextmanager
+    def locked_with(self, *kinds: type[Index]) -> Iterator[None]:
+        """Takes `lock` once the view has these indexes. Building one holds up no write and no other read."""
+        while True:
+            with self.lock:
+                missing = [kind for kind in kinds if kind not in self._indexes]
+                if not missing:
+                    yield
+                    return
+            self._build(missing[0])
+
+    def _build(self, kind: type[Index]) -> None:
+        with self._building:
+            with self.lock:
+                if kind in self._indexes:
+                    return
+                ranking, journal = self.frozen(), self.journal()
+                end = journal.end
+            index = kind(ranking)
+            with self.lock:
+                index.update(self.ranking, journal.since(end, self.slots), renamed=True)
+                self._indexes[kind], self._last_used[kind] = index, time.monotonic()
+
+    def _update_indexes(self, changed: Ids) -> None:
+        """An index that cannot get the memory to grow is dropped too, rather than fail the write."""
+        indexes, self._indexes = self._indexes, {}
+        for kind, index in indexes.items():
+            if time.monotonic() - self._last_used[kind] < INDEX_IDLE_SECONDS:
+                try:
+                    index.update(self.ranking, changed)
+                except MemoryError:
+                    continue
+                self._indexes[kind] = index
 
     def _reserve(self, slots: int, component_slots: int) -> None:
         """Readers go on with the old arrays until the next revision is published."""
         rank, component, level, size, cyclic = self._columns
         if slots > len(rank):
-            rank, component = _grown(rank, slots, 0), _grown(component, slots, NONE)
-            self._is_leader = _grown(self._is_leader, slots, 0)
+            length = _with_room(slots)
+            rank, component = grown(rank, length, 0), grown(component, length, NONE)
             self._columns = Columns(rank, component, level, size, cyclic)
         if component_slots > len(level):
-            level, size, cyclic = (_grown(column, component_slots, 0) for column in (level, size, cyclic))
+            length = _with_room(component_slots)
+            level, size, cyclic = (grown(column, length, 0) for column in (level, size, cyclic))
             self._columns = Columns(rank, component, level, size, cyclic)
 
-    def _move_floor(self) -> None:
-        count, ranking = self._leader_count, self.ranking
-        if count == len(self._leaders) or (count < LEADERS // 4 and self._floor_rank != _BELOW_EVERY_RANK):
-            candidates = ranking.vertices()
-        elif count > 2 * LEADERS:
-            candidates = self._leaders[:count]
-        else:
-            return
-        best = ranking.best(candidates, LEADERS)
-        with self.lock:
-            self._is_leader[self._leaders[:count]] = False
-            self._is_leader[best] = True
-            self._leaders[: len(best)] = best
-            self._leader_count = len(best)
-            self._floor_rank = (
-                float(ranking.columns.rank[best[-1]]) if len(best) == LEADERS else _BELOW_EVERY_RANK
-            )
-            self._floor_name = ranking.names_by_id.names(best[-1:]).text
 
-
-def _grown(column: NDArray[Any], needed: int, blank: int) -> NDArray[Any]:
-    grown = np.full(needed + needed // 8 + 64, blank, column.dtype)
-    grown[: len(column)] = column
-    return grown
+def _with_room(slots: int) -> int:
+    return slots + slots // 8 + 64
 
 
 @brief_kernel
-def _publish_vertices(
-    vertices: Ids,
-    ranks: Floats,
-    components: Ids,
-    rank: Floats,
-    component: Ids,
-    limbs: Offsets,
-    text: Bytes,
-    spans: Offsets,
-    floor_rank: float,
-    floor_name: Bytes,
-    is_leader: Flags,
-    leaders: Ids,
-    count: int,
-) -> tuple[int, float]:
-    """Copies in the `ranks` and `components` of distinct `vertices`. Returns the new `count`, and the total.
-
-    A count that fills `leaders` means that some were left out. Linear in `vertices`, plus a pass over the
-    leaders if one dropped out.
-    """
-    dropped = False
+def _copy_in(
+    vertices: Ids, ranks: Floats, components: Ids, rank: Floats, component: Ids, limbs: Offsets
+) -> float:
+    """Copies in the `ranks` and `components` of `vertices`, in one pass. Returns the sum of all ranks."""
     for i in range(len(vertices)):
         v = vertices[i]
         add_to_total(limbs, rank[v], -1)
         add_to_total(limbs, ranks[i], 1)
         rank[v], component[v] = ranks[i], components[i]
-        leads = components[i] != NONE and ranks[i] >= floor_rank
-        if leads and ranks[i] == floor_rank:
-            leads = compare(text, spans[v], floor_name, len(floor_name)) <= 0
-        if is_leader[v] and not leads:
-            is_leader[v] = False
-            dropped = True
-        elif leads and not is_leader[v] and count < len(leaders):
-            is_leader[v] = True
-            leaders[count] = v
-            count += 1
-    if dropped and count < len(leaders):
-        kept = 0
-        for i in range(count):
-            if is_leader[leaders[i]]:
-                leaders[kept] = leaders[i]
-                kept += 1
-        count = kept
-    return count, total_value(limbs)
+    return total_value(limbs)

@@ -1,6 +1,6 @@
-"""Internal: tables to and from the packed columns of `rankd.proto`."""
+"""Internal: tables and records to and from the messages of `rankd.proto`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from rankd.core.base.arrays import EdgeTable, Names, RankTable
 from rankd.core.errors import InvalidInputError
 from rankd.daemon.api.limits import CHUNK_BYTES
+from rankd.daemon.api.results import RankRecord
 from rankd.protos import rankd_pb2 as pb
 
 UINT32 = np.dtype("<u4")
 FLOAT64 = np.dtype("<f8")
+KINDS = {"scc": pb.COMPONENT_KIND_SCC, "cac": pb.COMPONENT_KIND_CAC}
 
 _ROWS = CHUNK_BYTES // (2 * UINT32.itemsize + FLOAT64.itemsize)  # Weighted edges that fill a chunk.
 
@@ -22,6 +24,21 @@ def names_from_lengths(text: bytes | bytearray, lengths: bytes | bytearray) -> N
     offsets = np.zeros(len(sizes) + 1, np.int64)
     np.cumsum(sizes, dtype=np.int64, out=offsets[1:])
     return Names(np.frombuffer(text, np.uint8), offsets)
+
+
+def pack_record(record: RankRecord) -> pb.RankRecord:
+    return pb.RankRecord(
+        vertex=record.vertex,
+        rank=record.rank,
+        normalized=record.normalized,
+        error_bound=record.error_bound,
+        level=record.level,
+        component=record.component,
+        kind=KINDS[record.kind],
+        component_size=record.component_size,
+        position=record.position,
+        percentile=record.percentile,
+    )
 
 
 def pack_ranks(table: RankTable) -> pb.RankColumns:
@@ -85,6 +102,22 @@ def pack_edges(table: EdgeTable) -> Iterator[pb.EdgeColumns]:
             weighted_vertices=_pack(table.weighted_vertices[rows], UINT32),
             vertex_weights=_pack(table.vertex_weights[rows], FLOAT64),
         )
+
+
+def unpack_edges(messages: Sequence[pb.EdgeColumns]) -> EdgeTable:
+    """The inverse of `pack_edges`, for messages that are trusted."""
+
+    def joined(field: str) -> bytes:
+        return b"".join(getattr(message, field) for message in messages)
+
+    return EdgeTable(
+        names_from_lengths(joined("names"), joined("name_lengths")),
+        np.frombuffer(joined("sources"), UINT32),
+        np.frombuffer(joined("targets"), UINT32),
+        np.frombuffer(joined("weights"), FLOAT64),
+        np.frombuffer(joined("weighted_vertices"), UINT32),
+        np.frombuffer(joined("vertex_weights"), FLOAT64),
+    )
 
 
 def _slices(rows: int) -> Iterator[slice]:

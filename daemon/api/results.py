@@ -1,12 +1,16 @@
 """What the engine answers and the client returns. `rankd.daemon.client` exports these types."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Literal
 
 
 @dataclass(frozen=True, slots=True)
 class RankRecord:
-    """A vertex's rank at one revision. The exact rank is within `error_bound` of `rank`."""
+    """A vertex's rank at one revision. The exact rank is within `error_bound` of `rank`.
+
+    `top` gives `position` and `percentile` always, and a query on request. Equality ignores them.
+    """
 
     vertex: str
     rank: float
@@ -17,8 +21,8 @@ class RankRecord:
     kind: Literal["scc", "cac"]
     component_size: int
     revision: int
-    position: int | None = None  # In the whole graph, from 1. Always from `top`, and elsewhere on request.
-    percentile: float | None = None
+    position: int | None = field(default=None, compare=False)  # In the whole graph, from 1.
+    percentile: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,6 +124,14 @@ class PersonalizedRecord:
     revision: int
 
 
+class PersonalizedRanks(list[PersonalizedRecord]):
+    """A list of records. `unknown_seeds` are the seeds that `skip_unknown` left out."""
+
+    def __init__(self, records: Iterable[PersonalizedRecord] = (), unknown_seeds: Iterable[str] = ()) -> None:
+        super().__init__(records)
+        self.unknown_seeds = tuple(unknown_seeds)
+
+
 @dataclass(frozen=True, slots=True)
 class WatchEvent:
     """The watched vertices that exist at `revision`, and those of the last event that are `gone` from it."""
@@ -162,6 +174,40 @@ class PreviewRecord:
     before: float | None
     after: float | None
     revision: int
+
+
+@dataclass(frozen=True, slots=True)
+class LevelSummary:
+    """One level of the partition, or a run of `levels` from `level` up. `rank` is the sum of its ranks."""
+
+    level: int
+    levels: int
+    sccs: int
+    cacs: int
+    scc_vertices: int
+    cac_vertices: int
+    rank: float
+
+
+@dataclass(frozen=True, slots=True)
+class ComponentSummary:
+    """One component of the partition. `rank` is the sum of its ranks."""
+
+    component: int
+    kind: Literal["scc", "cac"]
+    level: int
+    size: int
+    rank: float
+    top_vertex: str
+
+
+@dataclass(frozen=True, slots=True)
+class Structure:
+    """The partition in outline: its levels from the highest down, and its largest components."""
+
+    revision: int
+    levels: tuple[LevelSummary, ...]
+    components: tuple[ComponentSummary, ...]
 
 
 @dataclass(frozen=True, slots=True)

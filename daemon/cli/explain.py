@@ -1,8 +1,9 @@
 """`rankd explain`: where a rank comes from, as a tree."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal
+from functools import partial
+from typing import Annotated, Literal
 
 import typer
 
@@ -11,9 +12,7 @@ from rankd.daemon.api.results import Explanation
 from rankd.daemon.api.text import counted, one_line
 from rankd.daemon.cli.options import Connection, FormatOption, client_command, connect, note
 from rankd.daemon.cli.printing import is_for_a_person, print_records
-
-if TYPE_CHECKING:
-    from rankd.daemon.client import Client
+from rankd.daemon.cli.waiting import MinRevision, MinSequence
 
 _MAX_DEPTH = 100  # Wider than any terminal, and well within Python's recursion limit.
 _ATTEMPTS = 5  # A tree takes one call for each vertex, and starts again if a write lands between them.
@@ -37,21 +36,21 @@ class Part:
 class Tree:
     """The explanations up to some depth. A vertex is expanded once, nearest the root, so cycles end."""
 
-    def __init__(self, graph: "Client", vertex: str, k: int, depth: int) -> None:
-        self.root = graph.explain(vertex, k)
+    def __init__(self, explain: Callable[[str], Explanation], vertex: str, depth: int) -> None:
+        self.root = explain(vertex)
         self.one_revision = True
         self._expanded = {vertex: self.root}
         self._parent: dict[str, str] = {}
         level = [self.root]
         for _ in range(depth - 1):
-            level = [below for above in level for below in self._expand(graph, above, k)]
+            level = [below for above in level for below in self._expand(explain, above)]
 
-    def _expand(self, graph: "Client", above: Explanation, k: int) -> Iterator[Explanation]:
+    def _expand(self, explain: Callable[[str], Explanation], above: Explanation) -> Iterator[Explanation]:
         for source in above.sources:
             if source.vertex in self._expanded:
                 continue
             try:
-                below = graph.explain(source.vertex, k)
+                below = explain(source.vertex)
             except VertexNotFoundError:
                 self.one_revision = False
                 continue
@@ -107,8 +106,10 @@ def explain(
     connection: Connection,
     vertex: Annotated[str, typer.Argument(metavar="V", help="The vertex.")],
     k: Annotated[int, typer.Option("--top", "-k", metavar="K", help="In-edges to list for a vertex.")] = 10,
-    depth: Annotated[int, typer.Option(min=1, max=_MAX_DEPTH, metavar="N", help="Steps to follow back.")] = 1,
+    depth: Annotated[int, typer.Option(min=1, max=_MAX_DEPTH, metavar="N", help="Edges to follow back.")] = 1,
     format: FormatOption = None,
+    min_revision: MinRevision = None,
+    min_sequence: MinSequence = None,
 ) -> None:
     """Show where a vertex's rank comes from.
 
@@ -119,8 +120,9 @@ def explain(
         rankd explain alice --depth 3 --top 2
     """
     with connect(connection) as graph:
+        explain_one = partial(graph.explain, k=k, min_revision=min_revision, min_sequence=min_sequence)
         for _ in range(_ATTEMPTS):
-            tree = Tree(graph, vertex, k, depth)
+            tree = Tree(explain_one, vertex, depth)
             if tree.one_revision:
                 break
         else:

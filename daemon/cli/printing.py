@@ -9,17 +9,33 @@ from typing import Any
 from rankd.daemon.api.results import Status, WriteResult
 from rankd.daemon.api.text import counted, one_line
 
+POSITION_FIELDS = ("position", "percentile")  # Of a rank record, where they were asked for.
+_NAMES_SHOWN = 5
+
 
 def is_for_a_person(format: str | None) -> bool:
     return format == "table" or (format is None and sys.stdout.isatty())
 
 
-def print_records(kind: Any, records: Sequence[Any], format: str | None, path: Path | None = None) -> None:
-    """One row for each instance of the dataclass `kind`, and one column for each of its fields."""
+def listed(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
+    return ", ".join(map(repr, names[:_NAMES_SHOWN])) + more
+
+
+def print_records(
+    kind: Any,
+    records: Sequence[Any],
+    format: str | None,
+    path: Path | None = None,
+    without: Sequence[str] = (),
+) -> None:
+    """One row for each instance of the dataclass `kind`, and a column for each field but those `without`."""
     from rankd.storage.formats.output import Format, write_rows
 
-    batch = {field.name: [getattr(record, field.name) for record in records] for field in fields(kind)}
-    write_rows(list(batch), [batch], Format(format) if format else None, path)
+    columns = [field.name for field in fields(kind) if field.name not in without]
+    batch = {column: [getattr(record, column) for record in records] for column in columns}
+    write_rows(columns, [batch], Format(format) if format else None, path)
 
 
 def print_write(result: WriteResult, format: str | None) -> None:

@@ -1,18 +1,26 @@
-"""The methods of `Client` that read a graph."""
+"""The methods of `Client` that read a graph.
+
+Each takes `min_revision`, and on a replica `min_sequence`, and waits until that one is ranked.
+"""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
+from rankd.core.errors import InvalidInputError
 from rankd.daemon.api.results import (
+    EdgeRecord,
     Explanation,
-    PersonalizedRecord,
+    PersonalizedRanks,
+    PreviewRecord,
+    RankChanges,
     RankRecord,
     Status,
+    Structure,
     WatchEvent,
 )
 from rankd.daemon.client import replies, requests
-from rankd.daemon.client.requests import Name, Seeds
+from rankd.daemon.client.requests import Edge, Name, Seeds, VertexWeights, WeightedNames
 from rankd.daemon.client.transport import Calls, Item, Stream
 from rankd.protos import rankd_pb2 as pb
 
@@ -20,56 +28,211 @@ if TYPE_CHECKING:
     import pandas
     import pyarrow
 
-    from rankd.core.base.arrays import RankTable
+    from rankd.core.base.arrays import EdgeTable, RankTable
+
+_PAGE_SIZE = 50_000  # Each page costs the daemon a pass over the vertex's edges.
 
 
 class Reads(Calls):
-    def query_rank(self, vertex: Name, *, timeout: float | None = None) -> RankRecord:
-        """The vertex's rank, or `VertexNotFoundError`."""
-        request = pb.QueryRankRequest(vertex=requests.name(vertex, "vertex"))
-        reply = self._transport.call("QueryRank", request, timeout)
+    def query_rank(
+        self,
+        vertex: Name,
+        *,
+        position: bool = False,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> RankRecord:
+        """The vertex's rank, with its position and percentile on request, or `VertexNotFoundError`."""
+        request = pb.QueryRankRequest(vertex=requests.name(vertex, "vertex"), position=bool(position))
+        reply = self._transport.call("QueryRank", _after(request, min_revision, min_sequence), timeout)
         return replies.rank_record(reply.record, reply.revision)
 
-    def query_ranks(self, vertices: Iterable[Name], *, timeout: float | None = None) -> dict[str, RankRecord]:
+    def query_ranks(
+        self,
+        vertices: Iterable[Name],
+        *,
+        position: bool = False,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> dict[str, RankRecord]:
         """The records by name, from one revision and in the order asked. Unknown names are left out."""
-        request = pb.QueryRanksRequest(vertices=requests.names(vertices, "vertices"))
-        reply = self._transport.call("QueryRanks", request, timeout)
+        request = pb.QueryRanksRequest(vertices=requests.names(vertices, "vertices"), position=bool(position))
+        reply = self._transport.call("QueryRanks", _after(request, min_revision, min_sequence), timeout)
         return {record.vertex: record for record in replies.rank_records(reply)}
 
-    def top(self, k: int = 10, *, timeout: float | None = None) -> list[RankRecord]:
-        """The best `k`, ties by name."""
-        request = pb.TopRanksRequest(k=requests.whole_number(k, "k"))
-        return replies.rank_records(self._transport.call("TopRanks", request, timeout))
+    def top(
+        self,
+        k: int = 10,
+        *,
+        offset: int = 0,
+        prefix: str | None = None,
+        among: Iterable[Name] | None = None,
+        exclude: Iterable[Name] | None = None,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> list[RankRecord]:
+        """The best `k` after the first `offset`, ties by name. A position is that in the whole graph.
 
-    def export(self, *, timeout: float | None = None) -> Stream[RankRecord]:
+        Only names that start with `prefix`, are `among` the candidates and are not in `exclude` count.
+        """
+        request = pb.TopRanksRequest(
+            k=requests.whole_number(k, "k"),
+            offset=requests.whole_number(offset, "offset", 64),
+            **_filters(prefix, among, exclude),
+        )
+        reply = self._transport.call("TopRanks", _after(request, min_revision, min_sequence), timeout)
+        return replies.rank_records(reply)
+
+    def export(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Stream[RankRecord]:
         """Every vertex's record, as of this call, however slowly the iterator is read."""
-        return self._export(replies.exported_records, timeout)
+        return self._export(replies.column_records, min_revision, min_sequence, timeout)
 
-    def export_tables(self, *, timeout: float | None = None) -> Stream[tuple[int, "RankTable"]]:
+    def export_tables(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Stream[tuple[int, "RankTable"]]:
         """Internal: `export` as columns, each table with its revision. An empty graph gives an empty one."""
         from rankd.daemon.api.columns import unpack_ranks
 
-        return self._export(lambda reply: [(reply.revision, unpack_ranks(reply.columns))], timeout)
+        return self._export(
+            lambda reply: [(reply.revision, unpack_ranks(reply.columns))], min_revision, min_sequence, timeout
+        )
 
-    def to_arrow(self, *, timeout: float | None = None) -> "pyarrow.Table":
+    def to_arrow(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> "pyarrow.Table":
         """Every vertex's record, as a table."""
         from rankd.daemon.client.columnar import to_arrow
 
-        with self.export_tables(timeout=timeout) as tables:
+        with self.export_tables(
+            min_revision=min_revision, min_sequence=min_sequence, timeout=timeout
+        ) as tables:
             return to_arrow(tables)
 
-    def to_pandas(self, *, timeout: float | None = None) -> "pandas.DataFrame":
+    def to_pandas(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> "pandas.DataFrame":
         """Every vertex's record, as a data frame."""
-        return self.to_arrow(timeout=timeout).to_pandas()
+        return self.to_arrow(
+            min_revision=min_revision, min_sequence=min_sequence, timeout=timeout
+        ).to_pandas()
 
-    def status(self, *, timeout: float | None = None) -> Status:
+    def status(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Status:
         """The graph's revision, size, partition and settings."""
-        return replies.status(self._transport.call("Status", pb.StatusRequest(), timeout))
+        request = _after(pb.StatusRequest(), min_revision, min_sequence)
+        return replies.status(self._transport.call("Status", request, timeout))
 
-    def explain(self, vertex: Name, k: int = 10, *, timeout: float | None = None) -> Explanation:
+    def structure(
+        self,
+        k: int = 10,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Structure:
+        """The partition's levels, and its `k` largest components."""
+        request = _after(pb.StructureRequest(k=requests.whole_number(k, "k")), min_revision, min_sequence)
+        return replies.structure(self._transport.call("Structure", request, timeout))
+
+    def explain(
+        self,
+        vertex: Name,
+        k: int = 10,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Explanation:
         """The vertex's own weight, the `k` largest contributions of its in-edges, and the rest."""
         request = pb.ExplainRequest(vertex=requests.name(vertex, "vertex"), k=requests.whole_number(k, "k"))
-        return replies.explanation(self._transport.call("Explain", request, timeout))
+        reply = self._transport.call("Explain", _after(request, min_revision, min_sequence), timeout)
+        return replies.explanation(reply)
+
+    def edges(
+        self,
+        vertex: Name,
+        direction: Literal["out", "in"] = "out",
+        *,
+        page_size: int = _PAGE_SIZE,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Iterator[EdgeRecord]:
+        """The vertex's edges, in the order of the names at their far ends, or `VertexNotFoundError`.
+
+        Each page is a call of its own. An edge that exists throughout comes exactly once.
+        """
+        if direction not in ("out", "in"):
+            raise InvalidInputError(f"direction: must be 'out' or 'in', not {direction!r}")
+        request = pb.ListEdgesRequest(
+            vertex=requests.name(vertex, "vertex"),
+            direction=direction,
+            page_size=requests.whole_number(page_size, "page_size"),
+        )
+
+        def from_page(page: pb.ListEdgesResponse) -> Iterator[EdgeRecord]:
+            while True:
+                yield from (EdgeRecord(e.source, e.target, e.weight, page.revision) for e in page.edges)
+                if not page.next_page_token:
+                    return
+                request.page_token = page.next_page_token
+                page = self._transport.call("ListEdges", request, timeout)
+
+        return from_page(
+            self._transport.call("ListEdges", _after(request, min_revision, min_sequence), timeout)
+        )
+
+    def export_edges(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Stream[EdgeRecord]:
+        """Every edge, as of this call, however slowly the iterator is read."""
+        request = _after(pb.ExportEdgesRequest(), min_revision, min_sequence)
+        return self._transport.download("ExportEdges", request, timeout, replies.EdgeDecoder())
+
+    def export_edge_table(
+        self,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> tuple[int, float, "EdgeTable"]:
+        """Internal: the revision, the default weight, and the whole graph as columns."""
+        from rankd.daemon.api.columns import unpack_edges
+
+        request = _after(pb.ExportEdgesRequest(), min_revision, min_sequence)
+        with self._transport.download("ExportEdges", request, timeout, lambda reply: [reply]) as stream:
+            messages = list(stream)
+        return stream.revision, messages[0].default_weight, unpack_edges([m.columns for m in messages])
 
     def personalized(
         self,
@@ -78,17 +241,67 @@ class Reads(Calls):
         *,
         vertices: Iterable[Name] | None = None,
         tolerance: float | None = None,
+        prefix: str | None = None,
+        among: Iterable[Name] | None = None,
+        exclude: Iterable[Name] | None = None,
+        exclude_seeds: bool = False,
+        exclude_linked: bool = False,
+        skip_unknown: bool = False,
+        damping: float | None = None,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
         timeout: float | None = None,
-    ) -> list[PersonalizedRecord]:
-        """The best `k`, or else the named `vertices`, as seen from `{seed: weight}` or a list of seeds."""
+    ) -> PersonalizedRanks:
+        """The best `k`, or else the named `vertices`, as seen from `{seed: weight}` or a list of seeds.
+
+        The filters are those of `top`. `exclude_linked` leaves out the vertices that a seed has an edge to.
+        With `skip_unknown`, the list's `unknown_seeds` names the seeds that are not in the graph.
+        """
         request = pb.PersonalizedRankRequest(
             seeds=requests.seeds(seeds),
-            k=requests.whole_number(k, "k"),
-            vertices=None if vertices is None else requests.names(vertices, "vertices"),
             tolerance=requests.optional_number(tolerance, "tolerance"),
+            exclude_seeds=bool(exclude_seeds),
+            exclude_linked=bool(exclude_linked),
+            skip_unknown=bool(skip_unknown),
+            damping=requests.optional_number(damping, "damping"),
+            **_named_or_best(vertices, k),
+            **_filters(prefix, among, exclude),
         )
-        records = replies.personalized_records(self._transport.call("PersonalizedRank", request, timeout))
-        return records if vertices is None or request.vertices else []
+        reply = self._transport.call("PersonalizedRank", _after(request, min_revision, min_sequence), timeout)
+        return replies.personalized_ranks(reply)
+
+    def preview(
+        self,
+        *,
+        remove_edges: Iterable[Edge] = (),
+        remove_vertices: Iterable[Name] = (),
+        replace_edges: Mapping[Any, WeightedNames] | None = None,
+        add_edges: Iterable[Edge] = (),
+        increment_edges: Iterable[Edge] = (),
+        vertex_weights: VertexWeights = (),
+        vertices: Iterable[Name] | None = None,
+        k: int = 10,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> list[PreviewRecord]:
+        """The ranks before and after these changes, made in this order. Nothing is stored.
+
+        The records are those of the named `vertices`, or else of the `k` that would move most.
+        """
+        removed = requests.names(remove_vertices, "remove_vertices")
+        weights = requests.weighted_names(vertex_weights, "vertex_weights")
+        events = [
+            *_edge_events("remove", remove_edges),
+            *(pb.Event(op="remove_vertex", source=vertex) for vertex in removed),
+            *_replace_events(replace_edges or {}),
+            *_edge_events("add", add_edges),
+            *_edge_events("increment", increment_edges),
+            *(pb.Event(op="set_vertex_weight", source=vertex, weight=weight) for vertex, weight in weights),
+        ]
+        request = pb.PreviewRequest(events=events, **_named_or_best(vertices, k))
+        reply = self._transport.call("Preview", _after(request, min_revision, min_sequence), timeout)
+        return replies.preview_records(reply)
 
     def watch(
         self,
@@ -96,6 +309,8 @@ class Reads(Calls):
         *,
         top: int = 0,
         threshold: float = 0.0,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
         timeout: float | None = None,
     ) -> Stream[WatchEvent]:
         """The state of `vertices` or of the `top` ones: as of this call, then after each change.
@@ -107,10 +322,78 @@ class Reads(Calls):
             top=requests.whole_number(top, "top"),
             threshold=requests.number(threshold, "threshold"),
         )
+        return self._follow(
+            "Watch", _after(request, min_revision, min_sequence), timeout, replies.watch_event
+        )
+
+    def watch_changes(
+        self,
+        threshold: float = 0.01,
+        *,
+        min_revision: int | None = None,
+        min_sequence: int | None = None,
+        timeout: float | None = None,
+    ) -> Stream[RankChanges]:
+        """Every vertex, then those that come, go or move by more than the relative `threshold`."""
+        request = pb.WatchChangesRequest(threshold=requests.number(threshold, "threshold"), columns=True)
+        _after(request, min_revision, min_sequence)
+        return self._follow("WatchChanges", request, timeout, replies.rank_changes)
+
+    def _follow(
+        self, rpc: str, request: Any, timeout: float | None, item: Callable[[Any], Item]
+    ) -> Stream[Item]:
+        """A stream without an end, to which the client's own timeout does not apply."""
         timeout = math.inf if timeout is None else timeout
-        return self._transport.download("Watch", request, timeout, lambda r: [replies.watch_event(r)])
+        return self._transport.download(rpc, request, timeout, lambda reply: [item(reply)])
 
     def _export(
-        self, items: Callable[[pb.ExportRanksResponse], Iterable[Item]], timeout: float | None
+        self,
+        items: Callable[[pb.ExportRanksResponse], Iterable[Item]],
+        min_revision: int | None,
+        min_sequence: int | None,
+        timeout: float | None,
     ) -> Stream[Item]:
-        return self._transport.download("ExportRanks", pb.ExportRanksRequest(columns=True), timeout, items)
+        request = _after(pb.ExportRanksRequest(columns=True), min_revision, min_sequence)
+        return self._transport.download("ExportRanks", request, timeout, items)
+
+
+def _after(request: Any, min_revision: int | None, min_sequence: int | None) -> Any:
+    if min_revision is not None:
+        request.min_revision = requests.whole_number(min_revision, "min_revision", 64)
+    if min_sequence is not None:
+        request.min_sequence = requests.whole_number(min_sequence, "min_sequence", 64)
+    return request
+
+
+def _filters(
+    prefix: Name | None, among: Iterable[Name] | None, exclude: Iterable[Name] | None
+) -> dict[str, Any]:
+    return {
+        "prefix": None if prefix is None else requests.name(prefix, "prefix"),
+        "among": None if among is None else pb.Candidates(vertices=requests.names(among, "among")),
+        "exclude": None if exclude is None else requests.names(exclude, "exclude"),
+    }
+
+
+def _named_or_best(vertices: Iterable[Name] | None, k: int) -> dict[str, Any]:
+    """On the wire an empty list of vertices means the best `k`, so for that list none are asked for."""
+    k = requests.whole_number(k, "k")
+    return {"k": k} if vertices is None else {"k": 0, "vertices": requests.names(vertices, "vertices")}
+
+
+def _edge_events(op: str, edges: Iterable[Edge]) -> Iterator[pb.Event]:
+    for source, target, weight in requests.edge_triples(edges, f"{op}_edges"):
+        yield pb.Event(op=op, source=source, target=target, weight=None if op == "remove" else weight)
+
+
+def _replace_events(lists: Mapping[Any, WeightedNames]) -> Iterator[pb.Event]:
+    if not isinstance(lists, Mapping):
+        raise InvalidInputError(f"replace_edges: expected {{source: targets}}, not {type(lists).__name__}")
+    for source, targets in lists.items():
+        pairs = requests.optionally_weighted(targets, f"replace_edges[{source!r}]")
+        yield pb.Event(
+            op="replace",
+            source=requests.name(source, "replace_edges"),
+            targets=[target for target, _ in pairs],
+            weights=[1.0 if weight is None else weight for _, weight in pairs],
+        )

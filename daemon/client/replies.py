@@ -7,11 +7,18 @@ from itertools import accumulate, pairwise, repeat
 from typing import Any, Literal
 
 from rankd.daemon.api.results import (
+    ComponentSummary,
     Contribution,
+    EdgeRecord,
     Explanation,
+    LevelSummary,
+    PersonalizedRanks,
     PersonalizedRecord,
+    PreviewRecord,
+    RankChanges,
     RankRecord,
     Status,
+    Structure,
     WatchEvent,
     WriteResult,
 )
@@ -29,6 +36,8 @@ def rank_record(record: pb.RankRecord, revision: int) -> RankRecord:
         _kind(record.kind),
         record.component_size,
         revision,
+        record.position or None,
+        record.percentile or None,
     )
 
 
@@ -36,23 +45,39 @@ def rank_records(reply: pb.QueryRanksResponse | pb.TopRanksResponse | pb.WatchRe
     return [rank_record(record, reply.revision) for record in reply.ranks]
 
 
-def exported_records(reply: pb.ExportRanksResponse) -> Iterator[RankRecord]:
-    """From columns, which spare the daemon a message for each record, and without NumPy."""
+def column_records(reply: pb.ExportRanksResponse | pb.WatchChangesResponse) -> Iterator[RankRecord]:
+    """From columns, which spare the daemon a message for each record."""
     columns = reply.columns
-    text, rows = columns.names, len(columns.kind)
-    bounds = pairwise(accumulate(struct.unpack(f"<{rows}I", columns.name_lengths), initial=0))
     return map(
         RankRecord,
-        (text[start:end].decode() for start, end in bounds),
-        struct.unpack(f"<{rows}d", columns.rank),
-        struct.unpack(f"<{rows}d", columns.normalized),
-        struct.unpack(f"<{rows}d", columns.error_bound),
-        struct.unpack(f"<{rows}I", columns.level),
-        struct.unpack(f"<{rows}I", columns.component),
+        _names(columns),
+        _unpack("d", columns.rank),
+        _unpack("d", columns.normalized),
+        _unpack("d", columns.error_bound),
+        _unpack("I", columns.level),
+        _unpack("I", columns.component),
         map(_kind, columns.kind),
-        struct.unpack(f"<{rows}I", columns.component_size),
+        _unpack("I", columns.component_size),
         repeat(reply.revision),
     )
+
+
+class EdgeDecoder:
+    """Turns the messages of one export into records. It keeps the names, which later messages refer to."""
+
+    def __init__(self) -> None:
+        self._names: list[str] = []
+
+    def __call__(self, reply: pb.ExportEdgesResponse) -> Iterator[EdgeRecord]:
+        columns, name = reply.columns, self._names.__getitem__
+        self._names += _names(columns)
+        return map(
+            EdgeRecord,
+            map(name, _unpack("I", columns.sources)),
+            map(name, _unpack("I", columns.targets)),
+            _unpack("d", columns.weights) or repeat(1.0),
+            repeat(reply.revision),
+        )
 
 
 def write_result(reply: Any) -> WriteResult:
@@ -74,15 +99,52 @@ def explanation(reply: pb.ExplainResponse) -> Explanation:
     return replace(Explanation(**_shared_fields(Explanation, reply)), sources=sources)
 
 
-def personalized_records(reply: pb.PersonalizedRankResponse) -> list[PersonalizedRecord]:
-    return [
+def structure(reply: pb.StructureResponse) -> Structure:
+    levels = (LevelSummary(**_shared_fields(LevelSummary, level)) for level in reply.levels)
+    components = (
+        ComponentSummary(c.component, _kind(c.kind), c.level, c.size, c.rank, c.top_vertex)
+        for c in reply.components
+    )
+    return Structure(reply.revision, tuple(levels), tuple(components))
+
+
+def personalized_ranks(reply: pb.PersonalizedRankResponse) -> PersonalizedRanks:
+    records = (
         PersonalizedRecord(record.vertex, record.rank, record.normalized, reply.error_bound, reply.revision)
+        for record in reply.ranks
+    )
+    return PersonalizedRanks(records, reply.unknown_seeds)
+
+
+def preview_records(reply: pb.PreviewResponse) -> list[PreviewRecord]:
+    return [
+        PreviewRecord(record.vertex, _optional(record, "before"), _optional(record, "after"), reply.revision)
         for record in reply.ranks
     ]
 
 
+def rank_changes(reply: pb.WatchChangesResponse) -> RankChanges:
+    return RankChanges(
+        reply.revision, tuple(column_records(reply)), tuple(reply.gone), reply.reset, reply.complete
+    )
+
+
 def watch_event(reply: pb.WatchResponse) -> WatchEvent:
     return WatchEvent(reply.revision, tuple(rank_records(reply)), tuple(reply.gone))
+
+
+def _unpack(code: str, data: bytes) -> tuple[Any, ...]:
+    """A little-endian array, without NumPy."""
+    return struct.unpack(f"<{len(data) // struct.calcsize(code)}{code}", data)
+
+
+def _names(columns: pb.RankColumns | pb.EdgeColumns) -> Iterator[str]:
+    text, bounds = columns.names, pairwise(accumulate(_unpack("I", columns.name_lengths), initial=0))
+    return (text[start:end].decode() for start, end in bounds)
+
+
+def _optional(message: Any, field: str) -> Any:
+    return getattr(message, field) if message.HasField(field) else None
 
 
 def _kind(kind: int) -> Literal["scc", "cac"]:
@@ -92,8 +154,6 @@ def _kind(kind: int) -> Literal["scc", "cac"]:
 def _shared_fields(result_type: Any, reply: Any) -> dict[str, Any]:
     """The reply's value for each field of the type, and None for an optional one that is absent."""
     return {
-        field.name: getattr(reply, field.name)
-        if field.default is not None or reply.HasField(field.name)
-        else None
+        field.name: (_optional if field.default is None else getattr)(reply, field.name)
         for field in fields(result_type)
     }

@@ -4,13 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
-from rankd.core.base.arrays import NONE, RankTable
+from rankd.core.base.arrays import NONE, EdgeTable, RankTable
+from rankd.core.errors import InvalidInputError
 from rankd.core.published.view import View
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.api.results import Explanation, PersonalizedRecord, RankRecord
-from rankd.daemon.engine import explain, reads
+from rankd.daemon.api.results import Explanation, PersonalizedRanks, RankRecord, Structure
+from rankd.daemon.engine import edges, reads
+from rankd.daemon.engine.change_feed import ChangeFeed
+from rankd.daemon.engine.explain import explain
+from rankd.daemon.engine.filters import NO_FILTER, Filter, pack_names
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.daemon.engine.memory import memory_as_limit
+from rankd.daemon.engine.personalized import NO_OPTIONS, Options, personalized
+from rankd.daemon.engine.structure import structure
 from rankd.daemon.engine.watch import Notifier, Watcher
 
 
@@ -27,25 +33,40 @@ class Reader(ABC):
     def locked_graph(self) -> AbstractContextManager[NamedGraph]:
         """The live graph at the published revision, which nothing changes until the block ends."""
 
-    def query(self, name: str) -> RankRecord:
-        return reads.query(self.view, name)
+    def query(self, name: str, position: bool = False) -> RankRecord:
+        return reads.query(self.view, name, position)
 
-    def query_many(self, names: Sequence[str]) -> tuple[int, RankTable, list[str]]:
+    def query_many(self, names: Sequence[str], position: bool = False) -> tuple[int, RankTable, list[str]]:
         """The revision, the vertices found in the order asked, and the names that are missing."""
-        revision, table, ids = reads.query_many(self.view, reads.pack_names(names, "vertices"))
+        revision, table, ids = reads.query_many(self.view, pack_names(names, "vertices"), position)
         return revision, table, [names[i] for i in (ids == NONE).nonzero()[0].tolist()]
 
-    def top(self, k: int) -> tuple[int, RankTable]:
+    def top(self, k: int, offset: int = 0, filter: Filter = NO_FILTER) -> tuple[int, RankTable]:
         self._limits.check_k(k)
-        return reads.top(self.view, k)
+        if offset < 0:
+            raise InvalidInputError(f"offset: must not be negative, not {offset}")
+        return reads.top(self.view, k, offset, filter)
 
-    def export(self, rows: int = 16384) -> tuple[int, Iterator[RankTable]]:
+    def export(self, rows: int = reads.BATCH_ROWS) -> tuple[int, Iterator[RankTable]]:
         """The revision, and all its ranks in tables of at most `rows` rows and 1 MiB of names."""
         return reads.export(self.view, rows)
 
+    def structure(self, k: int) -> Structure:
+        self._limits.check_k(k)
+        return structure(self.view, k)
+
     def explain(self, name: str, k: int) -> Explanation:
         self._limits.check_k(k)
-        return explain.explain(self.locked_graph(), name, k)
+        return explain(self.locked_graph(), name, k)
+
+    def list_edges(self, name: str, direction: str, page_size: int, page_token: str = "") -> edges.EdgePage:
+        """A `page_size` over `max_k` counts as that."""
+        size = min(page_size, self._limits.max_k)
+        return edges.list_edges(self.locked_graph(), name, direction, size, page_token)
+
+    def export_edges(self) -> tuple[int, float, EdgeTable]:
+        with memory_as_limit():
+            return edges.export_edges(self.locked_graph())
 
     def personalized(
         self,
@@ -54,15 +75,19 @@ class Reader(ABC):
         vertices: Sequence[str],
         tolerance: float,
         cancelled: Callable[[], bool],
-    ) -> tuple[int, float, list[PersonalizedRecord]]:
+        options: Options = NO_OPTIONS,
+    ) -> tuple[int, float, PersonalizedRanks]:
         """The revision, the L1 error bound, and the records of `vertices` if any, or else of the best `k`."""
         if not vertices:
             self._limits.check_k(k)
         with memory_as_limit():
-            return explain.personalized(self.locked_graph(), seeds, k, vertices, tolerance, cancelled)
+            return personalized(self.locked_graph(), seeds, k, vertices, tolerance, cancelled, options)
 
     def watch(self, vertices: Sequence[str], top: int, threshold: float) -> Watcher:
         """Give `vertices` or `top`. `threshold` is relative to the rank that was last sent."""
         self._limits.check_k(top, "top")
         self._limits.check_k(len(vertices), "the number of vertices")
         return Watcher(self._notifier, vertices, top, threshold)
+
+    def watch_changes(self, threshold: float) -> ChangeFeed:
+        return ChangeFeed(self._notifier, threshold)

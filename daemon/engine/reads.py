@@ -1,28 +1,36 @@
-"""Reads of the published view. None of them waits for a solve."""
+"""Reads of the published view. None of them waits for a solve.
 
-from collections.abc import Iterator, Sequence
+A read of up to `LOCKED_ROWS` vertices is answered under the view's lock, with the indexes if it needs them. A
+larger one works on a copy of the view, so that it holds up no write.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from itertools import repeat
 
 import numpy as np
 
-from rankd.core.base.arrays import NONE, Ids, Names, RankTable
-from rankd.core.base.rules import encode_name
+from rankd.core.base.arrays import NONE, Ids, Names, Offsets, RankTable
+from rankd.core.base.rules import MAX_VERTICES, encode_name
 from rankd.core.errors import InvalidInputError, VertexNotFoundError
-from rankd.core.names.text import LENGTH_MASK
-from rankd.core.published.view import Ranking, View
+from rankd.core.names.text import LENGTH_MASK, NamesById
+from rankd.core.published.index import NameIndex, RankIndex
+from rankd.core.published.ranking import Ranking
+from rankd.core.published.view import View
+from rankd.daemon.api.limits import CHUNK_BYTES
 from rankd.daemon.api.results import RankRecord
+from rankd.daemon.engine.filters import NO_FILTER, Filter, IdFilter
 
-_EXPORT_TEXT_BYTES = 1 << 20
+LOCKED_ROWS = 2048  # Finding as many positions takes about ten milliseconds.
+BATCH_ROWS = 16384  # With CHUNK_BYTES of names, as many records stay under gRPC's 4 MiB.
 _SHOWN_CHARACTERS = 200  # Of a name in an error, which travels in a gRPC trailer.
 
 
-def pack_names(names: Sequence[str], field: str, part: str = "") -> Names:
-    encoded = []
-    try:
-        for name in names:
-            encoded.append(encode_name(name, part))
-    except InvalidInputError as error:
-        raise InvalidInputError(f"{field}[{len(encoded)}]{error}") from None
-    return Names.pack(encoded)
+class PositionedTable(RankTable):
+    """A table with each row's position in a graph of `vertex_count` vertices."""
+
+    positions: Offsets
+    vertex_count: int
 
 
 def not_found(name: str, field: str) -> VertexNotFoundError:
@@ -30,39 +38,48 @@ def not_found(name: str, field: str) -> VertexNotFoundError:
     return VertexNotFoundError(f"{field}: the graph has no vertex named {shown}")
 
 
-def query(view: View, name: str) -> RankRecord:
-    encoded = encode_name(name, "vertex")
-    with view.lock:
-        v = view.find(encoded)
-        if v == NONE:
-            raise not_found(name, "vertex")
-        revision, _, columns, total, relative_error, absolute_error = view.ranking
+def existing(view: View, name: str) -> int:
+    """The id of the request's `vertex`."""
+    v = view.find(encode_name(name, "vertex"))
+    if v == NONE:
+        raise not_found(name, "vertex")
+    return v
+
+
+def query(view: View, name: str, with_position: bool = False) -> RankRecord:
+    """Makes no table: for one row, each array operation would cost more than the look-up."""
+    position = percentile = None
+    with _locked(view, with_position):
+        v, ranking = existing(view, name), view.ranking
+        revision, _, columns, total, bound, vertex_count = ranking
         rank, component = columns.rank.item(v), columns.component.item(v)
-        level, size, cyclic = (
-            columns.level.item(component),
-            columns.size.item(component),
-            columns.cyclic.item(component),
-        )
-    normalized, error_bound = rank / (total or 1.0), rank * relative_error + absolute_error
-    return RankRecord(
-        name, rank, normalized, error_bound, level, component, "scc" if cyclic else "cac", size, revision
-    )
+        level, size = columns.level.item(component), columns.size.item(component)
+        cyclic = columns.cyclic.item(component)
+        if with_position:
+            position = view.index(RankIndex).positions(ranking, np.array([v], np.uint32)).item()
+            percentile = _percentile(position, vertex_count)
+    numbers = rank, rank / (total or 1.0), bound.of(rank), level, component
+    return RankRecord(name, *numbers, "scc" if cyclic else "cac", size, revision, position, percentile)
 
 
-def query_many(view: View, names: Names) -> tuple[int, RankTable, Ids]:
+def query_many(view: View, names: Names, with_positions: bool = False) -> tuple[int, RankTable, Ids]:
     """The revision, the vertices found, and the id of each name or NONE."""
-    with view.lock:
-        ids = view.find_all(names)
-        return view.ranking.revision, view.ranking.table(ids[ids != NONE]), ids
-
-
-def top(view: View, k: int) -> tuple[int, RankTable]:
-    with view.lock:
-        best = view.leading(k)
-        if best is not None:
-            return view.ranking.revision, view.ranking.table(best)
+    indexed = with_positions and names.size <= LOCKED_ROWS
+    with _locked(view, indexed):
+        ids, ranking = view.find_all(names), view.ranking
+        found = ids[ids != NONE]
+        if not with_positions:
+            return ranking.revision, ranking.table(found), ids
+        if indexed:
+            return *_positioned(ranking, found, view.index(RankIndex).positions(ranking, found)), ids
         ranking = view.frozen()
-    return ranking.revision, ranking.table(ranking.best(ranking.vertices(), k))
+    return *_positioned(ranking, found, ranking.positions(found)), ids
+
+
+def top(view: View, k: int, offset: int = 0, filter: Filter = NO_FILTER) -> tuple[int, RankTable]:
+    """The revision, and the `k` vertices that follow the best `offset` of those that pass the filter."""
+    offset = min(offset, MAX_VERTICES)
+    return (_top_of_some if filter.narrows else _top_of_all)(view, k, offset, filter)
 
 
 def export(view: View, rows: int) -> tuple[int, Iterator[RankTable]]:
@@ -70,25 +87,91 @@ def export(view: View, rows: int) -> tuple[int, Iterator[RankTable]]:
         raise InvalidInputError(f"rows: must be at least 1, not {rows}")
     with view.lock:
         ranking = view.frozen()
-    return ranking.revision, _tables(ranking, rows)
+    return ranking.revision, map(ranking.table, batches(ranking.names_by_id, ranking.vertices(), rows))
 
 
-def _tables(ranking: Ranking, rows: int) -> Iterator[RankTable]:
-    pending = ranking.vertices()
-    while len(pending):
-        text_ends = np.cumsum(ranking.names_by_id.spans[pending[:rows]] & LENGTH_MASK)
-        count = int(np.searchsorted(text_ends, _EXPORT_TEXT_BYTES, side="right"))
-        yield ranking.table(pending[:count])
-        pending = pending[count:]
+def batches(names_by_id: NamesById, ids: Ids, rows: int = BATCH_ROWS) -> Iterator[Ids]:
+    """`ids` in runs of at most `rows` vertices and CHUNK_BYTES of names."""
+    while len(ids):
+        text_ends = np.cumsum(names_by_id.spans[ids[:rows]] & LENGTH_MASK)
+        count = int(np.searchsorted(text_ends, CHUNK_BYTES, side="right"))
+        yield ids[:count]
+        ids = ids[count:]
 
 
 def records(revision: int, table: RankTable) -> tuple[RankRecord, ...]:
-    kinds = ["scc" if cyclic else "cac" for cyclic in table.cyclic.tolist()]
     numbers = (table.rank, table.normalized, table.error_bound, table.level, table.component)
-    columns = (
+    columns = [
         table.names.strings(),
         *(column.tolist() for column in numbers),
-        kinds,
+        ["scc" if cyclic else "cac" for cyclic in table.cyclic.tolist()],
         table.component_size.tolist(),
+        repeat(revision),
+    ]
+    if isinstance(table, PositionedTable):
+        positions = table.positions.tolist()
+        columns += positions, map(_percentile, positions, repeat(table.vertex_count))
+    return tuple(map(RankRecord, *columns))
+
+
+def _percentile(position: int, vertex_count: int) -> float:
+    return 100 * (1 - (position - 1) / vertex_count)
+
+
+def _locked(view: View, with_positions: bool) -> AbstractContextManager[object]:
+    return view.locked_with(RankIndex) if with_positions else view.lock
+
+
+def _positioned(ranking: Ranking, ids: Ids, positions: Offsets) -> tuple[int, RankTable]:
+    table = PositionedTable(*ranking.table(ids))
+    table.positions, table.vertex_count = positions, ranking.vertex_count
+    return ranking.revision, table
+
+
+def _top_of_all(view: View, k: int, offset: int, filter: Filter) -> tuple[int, RankTable]:
+    """The page lies in a run of the ranking that is longer by the excluded vertices."""
+    length = k + filter.exclude.size
+    with view.lock:
+        if (run := view.cached_best(offset + length)) is not None:
+            return _page(view.ranking, run, 0, filter.by_id(view), offset, k)
+    if offset and length <= LOCKED_ROWS:
+        with view.locked_with(RankIndex):
+            ranking, index, by_id = view.ranking, view.index(RankIndex), filter.by_id(view)
+            excluded_before = np.count_nonzero(index.positions(ranking, by_id.exclude) <= offset)
+            return _page(ranking, index.run(ranking, offset, length), offset, by_id, int(excluded_before), k)
+    with view.lock:
+        ranking, by_id = view.frozen(), filter.by_id(view)
+    excluded_before = np.count_nonzero(ranking.positions(by_id.exclude) <= offset)
+    return _page(
+        ranking, ranking.run(ranking.vertices(), offset, length), offset, by_id, int(excluded_before), k
     )
-    return tuple(map(RankRecord, *columns, [revision] * len(kinds)))
+
+
+def _page(
+    ranking: Ranking, run: Ids, start: int, filter: IdFilter, skip: int, k: int
+) -> tuple[int, RankTable]:
+    """`run` follows the best `start` vertices. Of those in it that pass, skips `skip` and takes `k`."""
+    if len(filter.exclude):
+        kept = filter.passes(ranking.names_by_id, run).nonzero()[0][skip : skip + k]
+    else:
+        kept = np.arange(skip, min(skip + k, len(run)))
+    return _positioned(ranking, run[kept], kept + (start + 1))
+
+
+def _top_of_some(view: View, k: int, offset: int, filter: Filter) -> tuple[int, RankTable]:
+    def page(ranking: Ranking, candidates: Ids, by_id: IdFilter) -> Ids:
+        return ranking.run(candidates[by_id.passes(ranking.names_by_id, candidates)], offset, k)
+
+    depth = offset + k + filter.exclude.size
+    if depth <= LOCKED_ROWS or (filter.among is not None and k <= LOCKED_ROWS):
+        with view.locked_with(RankIndex, *[NameIndex] * (filter.among is None)):
+            ranking, by_id = view.ranking, filter.by_id(view)
+            candidates = by_id.among
+            if candidates is None:
+                candidates = view.index(NameIndex).contenders(ranking, filter.prefix, depth)
+            ids = page(ranking, candidates, by_id)
+            return _positioned(ranking, ids, view.index(RankIndex).positions(ranking, ids))
+    with view.lock:
+        ranking, by_id = view.frozen(), filter.by_id(view)
+    ids = page(ranking, ranking.vertices(), by_id)
+    return _positioned(ranking, ids, ranking.positions(ids))

@@ -8,6 +8,7 @@ one, which is not waiting, costs nothing.
 
 import threading
 import time
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
@@ -18,9 +19,17 @@ from rankd.core.errors import InvalidInputError, UnavailableError
 from rankd.core.published.view import View
 from rankd.daemon.api.results import WatchEvent
 from rankd.daemon.engine import reads
+from rankd.daemon.engine.filters import pack_names
 
 _MIN_PAUSE_SECONDS = 0.02  # Between two checks. Writes that come closer together share one.
 _PAUSE_PER_CHECK = 20  # Times the CPU time of the last check, which holds the notifier to 5% of a core.
+_REPLY_SECONDS = 0.002  # Feeds are woken this long after a write, which lets its reply go out first.
+_IDLE_SECONDS = 5.0  # The notifier's thread ends when nothing has waited for this long.
+
+
+def check_threshold(threshold: float) -> None:
+    if not 0 <= threshold < np.inf:
+        raise InvalidInputError(f"threshold: must be a finite number of at least 0, not {threshold}")
 
 
 class _Sent(NamedTuple):
@@ -57,7 +66,7 @@ class _Sent(NamedTuple):
             exists = ids != NONE
             ranks = np.full(len(ids), np.nan)
             ranks[exists] = ranking.columns.rank[ids[exists]]
-            best = view.leading(k)
+            best = view.cached_best(k)
             if best is None:
                 ranking = view.frozen()
         if best is None:
@@ -81,10 +90,9 @@ class Watcher:
     def __init__(self, notifier: "Notifier", vertices: Sequence[str], top: int, threshold: float) -> None:
         if bool(vertices) == bool(top):
             raise InvalidInputError("vertices, top: give exactly one of them")
-        if not 0 <= threshold < np.inf:
-            raise InvalidInputError(f"threshold: must be a finite number of at least 0, not {threshold}")
-        reads.pack_names(vertices, "vertices")
-        self._names = reads.pack_names(list(dict.fromkeys(vertices)), "vertices")
+        check_threshold(threshold)
+        pack_names(vertices, "vertices")
+        self._names = pack_names(list(dict.fromkeys(vertices)), "vertices")
         self._notifier, self._top, self._threshold = notifier, top, threshold
         self._closed = False
         self._revision = -1
@@ -100,8 +108,7 @@ class Watcher:
             self.wake.clear()
             if self._closed:
                 raise StopIteration
-            if notifier.ended:
-                raise UnavailableError("the daemon is stopping")
+            notifier.check_running()
             if self._has_news():
                 return self._event()
             notifier.wait(self)
@@ -139,14 +146,16 @@ class Watcher:
 
 
 class Notifier:
-    """`view` gives the current view. Its thread starts when the first watcher waits."""
+    """Wakes the watchers and feeds that wait, and has a thread while any does. `view` gives the latest."""
 
     def __init__(self, view: Callable[[], View]) -> None:
         self.view = view
         self.reset_revision = 0  # Of the last recompute or restore, which every watcher reports.
+        self.feeds: weakref.WeakSet[object] = weakref.WeakSet()  # Those that are open.
         self._lock = threading.Lock()
         self._waiting: dict[Watcher, _Sent] = {}
         self._joined: tuple[list[Watcher], _Sent] | None = None  # All of `_waiting`, until that changes.
+        self._waiting_feeds: dict[threading.Event, int] = {}  # With the revision that each has seen.
         self._pending, self._ending = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
 
@@ -154,23 +163,25 @@ class Notifier:
     def ended(self) -> bool:
         return self._ending.is_set()
 
+    def check_running(self) -> None:
+        if self.ended:
+            raise UnavailableError("the daemon is stopping")
+
     def notify(self) -> None:
         """Call it after each revision is published."""
-        if self._waiting and not self._pending.is_set():
+        if (self._waiting or self._waiting_feeds) and not self._pending.is_set():
             self._pending.set()
 
     def notify_reset(self, revision: int) -> None:
         with self._lock:
             self.reset_revision = max(self.reset_revision, revision)
-            for watcher in self._waiting:
-                watcher.wake.set()
+            self._wake_all()
 
     def end(self) -> None:
         with self._lock:
             self._ending.set()
             thread = self._thread
-            for watcher in self._waiting:
-                watcher.wake.set()
+            self._wake_all()
         self._pending.set()
         if thread is not None:
             thread.join()
@@ -181,10 +192,7 @@ class Notifier:
             if self.ended or watcher.is_behind(self.reset_revision):
                 return
             self._waiting[watcher], self._joined = watcher.sent, None
-            if self._thread is None:
-                self._thread = threading.Thread(target=self._run, name="rankd-watch", daemon=True)
-                self._thread.start()
-        self._pending.set()  # A write may have come since the watcher looked.
+            self._start()
         try:
             watcher.wake.wait()
         finally:
@@ -192,17 +200,46 @@ class Notifier:
                 del self._waiting[watcher]
                 self._joined = None
 
+    def wait_past(self, revision: int, wake: threading.Event) -> None:
+        """Returns when a later revision is published, when the notifier ends, or when `wake` is set."""
+        with self._lock:
+            if self.ended:
+                return
+            self._waiting_feeds[wake] = revision
+            self._start()
+        try:
+            wake.wait()
+        finally:
+            with self._lock:
+                del self._waiting_feeds[wake]
+
+    def _start(self) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._run, name="rankd-watch", daemon=True)
+            self._thread.start()
+        self._pending.set()  # A write may have come since the caller looked.
+
+    def _wake_all(self) -> None:
+        for wake in (*self._waiting_feeds, *(watcher.wake for watcher in self._waiting)):
+            wake.set()
+
     def _run(self) -> None:
         while True:
-            self._pending.wait()
+            if not self._pending.wait(_IDLE_SECONDS):
+                with self._lock:
+                    if not self._waiting and not self._waiting_feeds:
+                        self._thread = None
+                        return
+                continue
             self._pending.clear()
             if self.ended:
                 return
             started = time.thread_time()
-            self._check()
+            self._check_watchers()
+            self._check_feeds()
             self._ending.wait(max(_MIN_PAUSE_SECONDS, _PAUSE_PER_CHECK * (time.thread_time() - started)))
 
-    def _check(self) -> None:
+    def _check_watchers(self) -> None:
         with self._lock:
             if not self._waiting:
                 return
@@ -215,3 +252,11 @@ class Notifier:
             due = list(range(len(watchers)))
         for w in due:
             watchers[w].wake.set()
+
+    def _check_feeds(self) -> None:
+        if self._waiting_feeds and not self._ending.wait(_REPLY_SECONDS):
+            revision = self.view().ranking.revision
+            with self._lock:
+                for wake, seen in self._waiting_feeds.items():
+                    if seen < revision:
+                        wake.set()

@@ -5,31 +5,35 @@ from contextlib import closing
 from dataclasses import asdict
 
 from rankd.core.base.arrays import RankTable
-from rankd.daemon.api.columns import pack_ranks
-from rankd.daemon.api.results import RankRecord
+from rankd.daemon.api.columns import KINDS, pack_edges, pack_ranks, pack_record
+from rankd.daemon.engine.filters import NO_FILTER, Filter
+from rankd.daemon.engine.personalized import NO_OPTIONS, Options
+from rankd.daemon.engine.reads import records
 from rankd.daemon.service.call import Call, optional
 from rankd.protos import rankd_pb2 as pb
 
 DEFAULT_K = 10
+DEFAULT_PAGE_SIZE = 1000
 DEFAULT_PERSONALIZED_TOLERANCE = 1e-6
-
-_KINDS = {"scc": pb.COMPONENT_KIND_SCC, "cac": pb.COMPONENT_KIND_CAC}
+DEFAULT_FEED_THRESHOLD = 0.01
 
 
 def query_rank(request: pb.QueryRankRequest, call: Call) -> pb.QueryRankResponse:
-    record = call.engine.query(request.vertex)
-    return pb.QueryRankResponse(revision=record.revision, record=_record(record))
+    record = call.engine.query(request.vertex, request.position)
+    return pb.QueryRankResponse(revision=record.revision, record=pack_record(record))
 
 
 def query_ranks(request: pb.QueryRanksRequest, call: Call) -> pb.QueryRanksResponse:
     call.limits.check_items(len(request.vertices))
-    revision, table, missing = call.engine.query_many(list(request.vertices))
-    return pb.QueryRanksResponse(revision=revision, ranks=_records(table), missing=missing)
+    revision, table, missing = call.engine.query_many(list(request.vertices), request.position)
+    return pb.QueryRanksResponse(revision=revision, ranks=_records(revision, table), missing=missing)
 
 
 def top_ranks(request: pb.TopRanksRequest, call: Call) -> pb.TopRanksResponse:
-    revision, table = call.engine.top(optional(request, "k", DEFAULT_K))
-    return pb.TopRanksResponse(revision=revision, ranks=_records(table))
+    k, filter = optional(request, "k", DEFAULT_K), _filter(request, call)
+    is_plain = filter is NO_FILTER and not request.offset
+    revision, table = call.engine.top(k) if is_plain else call.engine.top(k, request.offset, filter)
+    return pb.TopRanksResponse(revision=revision, ranks=_records(revision, table))
 
 
 def export_ranks(request: pb.ExportRanksRequest, call: Call) -> Iterator[pb.ExportRanksResponse]:
@@ -40,7 +44,7 @@ def export_ranks(request: pb.ExportRanksRequest, call: Call) -> Iterator[pb.Expo
         if request.columns:
             yield pb.ExportRanksResponse(revision=revision, columns=pack_ranks(table))
         else:
-            yield pb.ExportRanksResponse(revision=revision, ranks=_records(table))
+            yield pb.ExportRanksResponse(revision=revision, ranks=_records(revision, table))
     if empty:
         yield pb.ExportRanksResponse(revision=revision)
 
@@ -49,22 +53,53 @@ def status(request: pb.StatusRequest, call: Call) -> pb.StatusResponse:
     return pb.StatusResponse(**asdict(call.engine.status()))
 
 
+def structure(request: pb.StructureRequest, call: Call) -> pb.StructureResponse:
+    outline = asdict(call.engine.structure(optional(request, "k", DEFAULT_K)))
+    for component in outline["components"]:
+        component["kind"] = KINDS[component["kind"]]
+    return pb.StructureResponse(**outline)
+
+
 def explain(request: pb.ExplainRequest, call: Call) -> pb.ExplainResponse:
     explanation = call.engine.explain(request.vertex, optional(request, "k", DEFAULT_K))
     return pb.ExplainResponse(**asdict(explanation))
 
 
+def list_edges(request: pb.ListEdgesRequest, call: Call) -> pb.ListEdgesResponse:
+    size = optional(request, "page_size", DEFAULT_PAGE_SIZE)
+    page = call.engine.list_edges(request.vertex, request.direction or "out", size, request.page_token)
+    edges = (pb.Edge(source=source, target=target, weight=weight) for source, target, weight in page.edges)
+    return pb.ListEdgesResponse(
+        revision=page.revision, edges=edges, next_page_token=page.next_page_token, total=page.total
+    )
+
+
+def export_edges(request: pb.ExportEdgesRequest, call: Call) -> Iterator[pb.ExportEdgesResponse]:
+    revision, default_weight, table = call.engine.export_edges()
+    for columns in pack_edges(table) if table.names.size else [None]:
+        yield pb.ExportEdgesResponse(revision=revision, columns=columns, default_weight=default_weight)
+
+
 def personalized_rank(request: pb.PersonalizedRankRequest, call: Call) -> pb.PersonalizedRankResponse:
-    call.limits.check_items(len(request.seeds) + len(request.vertices))
-    revision, error_bound, records = call.engine.personalized(
+    options = Options(
+        filter=_filter(request, call, len(request.seeds) + len(request.vertices)),
+        exclude_seeds=request.exclude_seeds,
+        exclude_linked=request.exclude_linked,
+        skip_unknown=request.skip_unknown,
+        damping=optional(request, "damping"),
+    )
+    revision, error_bound, found = call.engine.personalized(
         [(seed.vertex, optional(seed, "weight", 1.0)) for seed in request.seeds],
         optional(request, "k", DEFAULT_K),
         list(request.vertices),
         optional(request, "tolerance", DEFAULT_PERSONALIZED_TOLERANCE),
         cancelled=call.cancelled,
+        **({"options": options} if options.filter is not NO_FILTER or options != NO_OPTIONS else {}),
     )
-    ranks = [pb.PersonalizedRecord(vertex=r.vertex, rank=r.rank, normalized=r.normalized) for r in records]
-    return pb.PersonalizedRankResponse(revision=revision, ranks=ranks, error_bound=error_bound)
+    ranks = [pb.PersonalizedRecord(vertex=r.vertex, rank=r.rank, normalized=r.normalized) for r in found]
+    return pb.PersonalizedRankResponse(
+        revision=revision, ranks=ranks, error_bound=error_bound, unknown_seeds=found.unknown_seeds
+    )
 
 
 def watch(request: pb.WatchRequest, call: Call) -> Iterator[pb.WatchResponse]:
@@ -72,32 +107,32 @@ def watch(request: pb.WatchRequest, call: Call) -> Iterator[pb.WatchResponse]:
         if not call.on_end(watcher.close):  # The caller has gone already.
             return
         for event in watcher:
-            yield pb.WatchResponse(revision=event.revision, ranks=map(_record, event.ranks), gone=event.gone)
+            yield pb.WatchResponse(
+                revision=event.revision, ranks=map(pack_record, event.ranks), gone=event.gone
+            )
 
 
-def _record(record: RankRecord) -> pb.RankRecord:
-    return pb.RankRecord(
-        vertex=record.vertex,
-        rank=record.rank,
-        normalized=record.normalized,
-        error_bound=record.error_bound,
-        level=record.level,
-        component=record.component,
-        kind=_KINDS[record.kind],
-        component_size=record.component_size,
-    )
+def watch_changes(request: pb.WatchChangesRequest, call: Call) -> Iterator[pb.WatchChangesResponse]:
+    with closing(call.engine.watch_changes(optional(request, "threshold", DEFAULT_FEED_THRESHOLD))) as feed:
+        if not call.on_end(feed.close):
+            return
+        for revision, table, gone, reset, complete in feed:
+            yield pb.WatchChangesResponse(
+                revision=revision,
+                ranks=None if request.columns else _records(revision, table),
+                columns=pack_ranks(table) if request.columns else None,
+                gone=gone,
+                reset=reset,
+                complete=complete,
+            )
 
 
-def _records(table: RankTable) -> Iterator[pb.RankRecord]:
-    rows = zip(table.names.strings(), *(column.tolist() for column in table[1:]), strict=True)
-    for vertex, rank, normalized, error_bound, level, component, cyclic, component_size in rows:
-        yield pb.RankRecord(
-            vertex=vertex,
-            rank=rank,
-            normalized=normalized,
-            error_bound=error_bound,
-            level=level,
-            component=component,
-            kind=pb.COMPONENT_KIND_SCC if cyclic else pb.COMPONENT_KIND_CAC,
-            component_size=component_size,
-        )
+def _filter(request: pb.TopRanksRequest | pb.PersonalizedRankRequest, call: Call, items: int = 0) -> Filter:
+    """Also checks the number of names in the call, which lists `items` more."""
+    among = request.among.vertices if request.HasField("among") else None
+    call.limits.check_items(items + len(among or ()) + len(request.exclude))
+    return Filter.of(request.prefix, among, request.exclude)
+
+
+def _records(revision: int, table: RankTable) -> Iterator[pb.RankRecord]:
+    return map(pack_record, records(revision, table))

@@ -5,17 +5,20 @@ import numpy as np
 import pytest
 
 from rankd.core.errors import CancelledError, InvalidInputError, VertexNotFoundError
-from rankd.core.live.personalized import Walk
+from rankd.core.live.personalized import PersonalizedRanking
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
+from rankd.daemon.engine.filters import Filter
 from rankd.daemon.engine.locking import GraphTurns
+from rankd.daemon.engine.personalized import Options
 from tests import oracle
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
+from tests.daemon.engine.ordering import order
 from tests.daemon.engine.threads import PATIENCE, held_in, in_thread, until
 
 
-def personalized(engine, seeds, k=1000, vertices=(), tolerance=1e-8, cancelled=lambda: False):
-    return engine.personalized(list(seeds.items()), k, vertices, tolerance, cancelled)
+def personalized(engine, seeds, k=1000, vertices=(), tolerance=1e-8, cancelled=lambda: False, **options):
+    return engine.personalized(list(seeds.items()), k, vertices, tolerance, cancelled, Options(**options))
 
 
 def check_explanation(explanation, model, exact, k, ignore_loops=False):
@@ -32,16 +35,16 @@ def check_explanation(explanation, model, exact, k, ignore_loops=False):
     assert explanation.weight + sum(listed) + explanation.rest == pytest.approx(explanation.rank, rel=1e-6)
 
 
-def check_personalized(answer, model, seeds):
+def check_personalized(answer, model, seeds, damping=0.85):
     _, bound, records = answer
     graph = nx.DiGraph()
     graph.add_nodes_from(model.weights)
     graph.add_weighted_edges_from((*edge, weight) for edge, weight in model.edges.items())
-    expected = nx.pagerank(graph, personalization=seeds, tol=1e-15, max_iter=1000)
+    expected = nx.pagerank(graph, damping, personalization=seeds, tol=1e-15, max_iter=1000)
     found = {record.vertex: record.normalized for record in records}
     assert bound <= 1e-8
     assert sum(abs(found.get(v, 0) - rank) for v, rank in expected.items()) <= bound + 1e-10
-    assert [r.rank for r in records] == sorted((r.rank for r in records), reverse=True)
+    assert records == sorted(records, key=order)
 
 
 @pytest.mark.parametrize("ignore_loops", [False, True])
@@ -63,6 +66,46 @@ def test_personalized_ranks_match_networkx(engine, model, seed):
     model.write(engine, add_edges=random_edges(random, 60, 60 + 30 * seed))
     seeds = dict(zip(random.sample(sorted(model.weights), 3), (1.0, 2.5, 0.0), strict=True))
     check_personalized(personalized(engine, seeds), model, seeds)
+
+
+def test_personalized_filters_equal_filtering_the_whole_answer(engine, model):
+    random = Random(8)
+    model.write(engine, add_edges=random_edges(random, 60, 200))
+    for _ in range(40):
+        model.write(engine, **model.random_change(random, 60))
+        names = sorted(model.weights)
+        seeds = dict.fromkeys(random.sample(names, 2), 1.0)
+        prefix, exclude = random.choice(["", "v", "v1", "w"]), [*random.sample(names, 5), "nobody"]
+        among = random.choice([None, [], [*random.sample(names, 30), "nobody"]])
+        flags = {flag: random.random() < 0.5 for flag in ("exclude_seeds", "exclude_linked")}
+        barred = {*exclude, *(seeds if flags["exclude_seeds"] else ())}
+        barred |= {v for u, v in model.edges if u in seeds and flags["exclude_linked"]}
+        expected = [
+            record
+            for record in personalized(engine, seeds)[2]
+            if record.vertex.startswith(prefix)
+            and record.vertex not in barred
+            and (among is None or record.vertex in among)
+        ]
+        assert (
+            personalized(engine, seeds, 7, filter=Filter.of(prefix, among, exclude), **flags)[2]
+            == expected[:7]
+        )
+
+
+def test_a_call_may_have_a_damping_of_its_own(engine, model):
+    model.write(engine, add_edges=random_edges(Random(9), 30, 90))
+    check_personalized(personalized(engine, {"v1": 1.0}, damping=0.5), model, {"v1": 1.0}, 0.5)
+    check_personalized(personalized(engine, {"v1": 1.0}), model, {"v1": 1.0})
+
+
+def test_unknown_seeds_are_skipped_and_listed_on_request(engine):
+    engine.write(Change([("a", "b", 1.0)]))
+    records = personalized(engine, {"x": 5.0, "a": 1.0, "y": 1.0}, skip_unknown=True)[2]
+    assert (records, records.unknown_seeds) == (personalized(engine, {"a": 1.0})[2], ("x", "y"))
+    records = personalized(engine, {"x": 1.0, "a": 0.0}, skip_unknown=True)[2]
+    assert (records, records.unknown_seeds) == ([], ("x",))
+    assert personalized(engine, {"x": 1.0}, vertices=["b"], skip_unknown=True)[2][0].rank == 0
 
 
 def test_named_vertices_come_in_order_and_an_unreachable_one_is_exactly_zero(engine):
@@ -93,6 +136,8 @@ def test_a_seed_given_twice_has_the_sum_of_its_weights(engine):
         ({"seeds": {"a": 1.0, "who": 1.0}}, VertexNotFoundError, r"seeds\[1\].*'who'"),
         ({"seeds": {"a": 1.0}, "vertices": ["who"]}, VertexNotFoundError, r"vertices\[0\].*'who'"),
         ({"seeds": {"a": 1.0}, "tolerance": 0.0}, InvalidInputError, "tolerance"),
+        ({"seeds": {"a": 1.0}, "damping": 1.0}, InvalidInputError, "damping"),
+        ({"seeds": {"a": 1.0}, "vertices": ["b"], "exclude_seeds": True}, InvalidInputError, "among"),
         ({"seeds": {"a": 1.0}, "cancelled": lambda: True}, CancelledError, "cancelled"),
     ],
 )
@@ -138,7 +183,10 @@ def test_a_long_walk_lets_writes_pass_and_keeps_its_revisions_names(engine, monk
         engine.write(Change(vertex_weights=[(f"other{v}", 1.0) for v in best]))
 
     with held_in(
-        monkeypatch, Walk, "run_detached", lambda: personalized(engine, {"v1": 1.0}, k=20, tolerance=1e-10)
+        monkeypatch,
+        PersonalizedRanking,
+        "run_detached",
+        lambda: personalized(engine, {"v1": 1.0}, k=20, tolerance=1e-10),
     ) as walk:
         in_thread(replace_the_best).result(PATIENCE)
     assert walk.result() == expected

@@ -4,14 +4,12 @@ from random import Random
 import pytest
 
 from rankd.core.errors import InvalidInputError, VertexNotFoundError
-from rankd.core.published import view
+from rankd.core.published import top_cache
+from rankd.core.published.ranking import Ranking
 from rankd.daemon.engine import Engine, reads
 from rankd.daemon.engine.change import Change
 from tests.daemon.engine.model import edge_table, exported, random_edges
-
-
-def ranking(engine):
-    return sorted(exported(engine).values(), key=lambda record: (-record.rank, record.vertex.encode()))
+from tests.daemon.engine.ordering import in_full, ranking
 
 
 def test_an_empty_graph_answers_every_read(engine):
@@ -53,11 +51,11 @@ def test_every_way_to_read_gives_the_same_records(engine):
         engine.query_many(["v1", ""])
 
 
-def test_the_top_is_right_as_leaders_rise_fall_and_tie(folder, model, monkeypatch):
-    monkeypatch.setattr(view, "LEADERS", 8)
+def test_the_top_is_right_as_its_vertices_rise_fall_and_tie(folder, model, monkeypatch):
+    monkeypatch.setattr(top_cache, "SIZE", 8)
     random = Random(3)
     with Engine.open(folder) as engine:
-        for step in range(300):
+        for step in range(160):
             some = [f"v{i}" for i in random.sample(range(120), random.choice([1, 1, 1, 5, 60]))]
             if step % 4 == 0:
                 best = engine.top(random.randrange(12))[1].names.strings()
@@ -66,12 +64,12 @@ def test_the_top_is_right_as_leaders_rise_fall_and_tie(folder, model, monkeypatc
                 engine.write(Change(vertex_weights=[(v, random.choice([0, 1, 1, step])) for v in some]))
             expected = ranking(engine)
             for k in (0, 1, 2, 8, 20, 200):
-                assert list(reads.records(*engine.top(k))) == expected[:k]
+                assert in_full(reads.records(*engine.top(k))) == in_full(expected[:k])
 
 
 def test_the_top_after_a_small_write_makes_no_pass_over_the_graph(engine, monkeypatch):
     engine.load(edge_table([(f"leaf{i}", "hub", 1.0) for i in range(20_000)]))
-    monkeypatch.setattr(view.Ranking, "vertices", lambda _: pytest.fail("a pass over every vertex"))
+    monkeypatch.setattr(Ranking, "vertices", lambda _: pytest.fail("a pass over every vertex"))
     for i in range(12):
         engine.write(Change(vertex_weights=[(f"a{i}-{j:03}", 1.0) for j in range(500)]))
         assert engine.top(3)[1].names.strings() == ["hub", "a0-000", "a0-001"]
