@@ -11,21 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.base.arrays import NONE, Bytes, Ids, Names, Offsets, Records
+from rankd.core.base.arrays import NONE, Bytes, Flags, Ids, Names, Offsets
 from rankd.core.base.jit import brief_kernel, kernel, subroutine
 from rankd.core.base.rules import MAX_NAME_BYTES
 from rankd.core.errors import DamagedDataError
-from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT
 from rankd.core.names.text import LENGTH_BITS, LENGTH_MASK, NamesById, compare
 
 _SEED, _TEXT_END, _SLOTS, _COUNT, _FREE = range(5)
-_HEAD_BYTES = 13
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 
 _SPARE_NAMES = 256  # So that a small table is not rebuilt every few names.
 _SPARE_BYTES = 4 * MAX_NAME_BYTES
-_SLICE_BYTES = 1 << 15  # Of steps resolved at a time, while readers wait: about 0.2 ms.
+_SLICE_NAMES = 8192  # Looked up at a time, while readers wait: about 0.3 ms.
 
 
 class _Arrays(NamedTuple):
@@ -79,20 +77,16 @@ class NameTable:
             _find_many(*self._arrays, *names, ids, True)
         return ids
 
-    def resolve(self, packed: bytes) -> Records:
-        """Packed steps as edits by id. Names that a step brings to life are added."""
-        steps = np.frombuffer(bytearray(packed), np.uint8)
-        edits = np.zeros(len(steps) // (_HEAD_BYTES + 1), EDIT)
-        position = count = 0
-        while position < len(steps):
-            if position:
+    def find_spans(self, text: Bytes, spans: Offsets, creates: Flags) -> Ids:
+        """The id of the name at each span of `text`. A new one is added where `creates`, and is else NONE."""
+        ids, done = np.empty(len(spans), np.uint32), 0
+        while done < len(ids):
+            if done:
                 time.sleep(0)  # Lets in the readers that wait for the lock.
-            self._reserve(2, 2 * MAX_NAME_BYTES)
+            self._reserve(1, MAX_NAME_BYTES)
             with self.lock:
-                position, count = _resolve(*self._arrays, steps, position, edits, count)
-            if position < 0:
-                raise DamagedDataError(f"step {count} of the logged changes is malformed")
-        return edits[:count]
+                done = _find_spans(*self._arrays, text, spans, creates, ids, done)
+        return ids
 
     def release(self, ids: Ids) -> None:
         """Forget the names of `ids`, which may repeat."""
@@ -184,6 +178,7 @@ def _fill_buckets(text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets) 
 
 @brief_kernel
 def _find_one(text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets, name: Bytes) -> int:
+    """The id of a name of at most MAX_NAME_BYTES, or NONE. Expected cost: its bytes."""
     return buckets[_probe(text, spans, buckets, counters[_SEED], name, len(name))]  # type: ignore[no-any-return]
 
 
@@ -198,65 +193,35 @@ def _find_many(
     ids: Ids,
     add: bool,
 ) -> None:
+    """Fills `ids` for checked names. With `add` it needs room for all. Expected cost: their bytes."""
     for i in range(len(ids)):
         span = offsets[i] << LENGTH_BITS | (offsets[i + 1] - offsets[i])
         ids[i] = _find(text, spans, buckets, counters, source, span, add)
 
 
-@subroutine
-def _little_endian(source: Bytes, start: int, stop: int) -> int:
-    value = 0
-    for i in range(stop - 1, start - 1, -1):
-        value = value << 8 | source[i]
-    return value
-
-
-@brief_kernel
-def _resolve(
+@kernel
+def _find_spans(
     text: Bytes,
     spans: Offsets,
     buckets: Ids,
     counters: Offsets,
-    steps: Bytes,
-    position: int,
-    edits: Records,
-    count: int,
-) -> tuple[int, int]:
-    """Turns steps into edits, for one slice or until the table is full.
+    source: Bytes,
+    wanted: Offsets,
+    creates: Flags,
+    ids: Ids,
+    first: int,
+) -> int:
+    """Fills `ids` from `first` on, for one slice or until the table is full. Returns where it stopped.
 
-    Returns the new `position` and `count`. The position is -1 at a malformed step, so any bytes are safe.
+    An empty name gets NONE. Expected cost: the bytes of the names.
     """
-    stop = min(len(steps), position + _SLICE_BYTES)
-    while position < stop:
-        source = position + _HEAD_BYTES
-        if source > len(steps):
-            return -1, count
-        kind = steps[position + 8]
-        source_bytes = _little_endian(steps, position + 9, position + 11)
-        target_bytes = _little_endian(steps, position + 11, source)
-        target = source + source_bytes
-        on_edge = kind in (ADD_EDGE, REMOVE_EDGE)
-        if (
-            kind > REMOVE_VERTEX
-            or target + target_bytes > len(steps)
-            or not 0 < source_bytes <= MAX_NAME_BYTES
-            or target_bytes > MAX_NAME_BYTES
-            or on_edge != (target_bytes > 0)
-        ):
-            return -1, count
-        if counters[_COUNT] + 2 > len(spans) or counters[_TEXT_END] + source_bytes + target_bytes > len(text):
-            break
-        add = kind in (ADD_EDGE, SET_WEIGHT)
-        edit = edits[count]
-        edit.kind = kind
-        edit.weight = np.int64(_little_endian(steps, position, position + 8)).view(np.float64)
-        edit.source = _find(text, spans, buckets, counters, steps, source << LENGTH_BITS | source_bytes, add)
-        if on_edge:
-            span = target << LENGTH_BITS | target_bytes
-            edit.target = _find(text, spans, buckets, counters, steps, span, add)
-        position = target + target_bytes
-        count += 1
-    return position, count
+    stop = min(len(ids), first + _SLICE_NAMES)
+    for i in range(first, stop):
+        length = wanted[i] & LENGTH_MASK
+        if counters[_COUNT] == len(spans) or counters[_TEXT_END] + length > len(text):
+            return i
+        ids[i] = _find(text, spans, buckets, counters, source, wanted[i], creates[i]) if length else NONE
+    return stop
 
 
 @brief_kernel

@@ -6,16 +6,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rankd.core.base import checks
-from rankd.core.base.arrays import NONE, Csr, EdgeTable, Ids, Names
+from rankd.core.base.arrays import Csr, EdgeTable, Ids, Names
 from rankd.core.base.csr import from_edges
-from rankd.core.errors import InvalidInputError
-from rankd.core.live.edits import Counts
+from rankd.core.base.rules import Settings
+from rankd.core.errors import InvalidInputError, LimitExceededError
+from rankd.core.events.history import History
+from rankd.core.events.kinds import NO_VERSION, EventCounts
+from rankd.core.events.replay import (
+    Unranked,
+    after_events,
+    check_table_times,
+    map_into,
+    sources_of,
+    table_events,
+)
+from rankd.core.live.graph import Summary
 from rankd.core.names.table import NameTable
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.engine.graph import NamedGraph, Unranked
-from rankd.daemon.engine.quota import check_size
+from rankd.storage.store.events import resolve_events
+from rankd.storage.store.log import Entry
 
-_SLICE = 1 << 20  # NumPy widens indices to 64 bits, so long arrays are mapped this many at a time.
 _SLICE_ROWS = 1 << 16
 
 
@@ -31,6 +41,8 @@ def checked_table(table: EdgeTable) -> EdgeTable:
         _column(table.weights, np.float64, "weights"),
         _column(table.weighted_vertices, np.uint32, "weighted_vertices"),
         _column(table.vertex_weights, np.float64, "vertex_weights"),
+        _column(table.times, np.float64, "times"),
+        table.summed,
     )
     edges = len(table.sources)
     if len(table.targets) != edges:
@@ -56,46 +68,70 @@ def _column(array: NDArray[Any], dtype: type[np.generic], field: str) -> NDArray
     return np.require(array, dtype, ["C", "A", "W"])
 
 
-def imported(graph: NamedGraph, table: EdgeTable, replace: bool, limits: Limits) -> tuple[Unranked, Counts]:
-    """`graph` with a checked `table` added to it, or in its place, and what that changes."""
-    settings, before = graph.settings, graph.view.summary
-    names, old_edges, old_weights = Unranked.empty() if replace else packed(graph)
-    numbering = NameTable(names)
+def check_size(limits: Limits, vertices: int, edges: int, before: Summary) -> None:
+    """A graph that is over a limit already, because the limit was lowered, may still change and shrink."""
+    if vertices > max(limits.max_vertices, before.vertices):
+        raise LimitExceededError(
+            f"max_vertices: the graph would have {vertices} vertices, over the limit of {limits.max_vertices}"
+        )
+    if edges > max(limits.max_edges, before.edges):
+        raise LimitExceededError(
+            f"max_edges: the graph would have {edges} edges, over the limit of {limits.max_edges}"
+        )
+
+
+def with_entries(graph: Unranked, settings: Settings, entries: list[Entry]) -> Unranked:
+    """`graph` after some entries of the log, with no solve."""
+    if not entries:
+        return graph
+    names = NameTable(graph.names)
+    events = resolve_events(names, [entry.events for entry in entries])
+    return after_events(graph, settings, names.all_names(), events, len(entries))[0]
+
+
+def imported(
+    graph: Unranked, table: EdgeTable, settings: Settings, now: float
+) -> tuple[Unranked, EventCounts]:
+    """`graph` with a checked `table` added to it, and what that changes."""
+    old_edges, old_weights, numbering = graph.edges, graph.weights, NameTable(graph.names)
     ids = numbering.add_all(table.names)
     names, kept = numbering.all_names(), len(old_weights)
     del numbering
-    check_size(limits, names.size, 0, before)
+    check_table_times(table, settings, graph.clock is not None, now)
+    if settings.is_timed or table.summed:
+        tick = now if settings.is_timed and settings.clock == "wall" else None
+        events = table_events(table, ids, overwrite=len(old_edges.targets) > 0, tick=tick)
+        after, rows = after_events(graph, settings, names, events, calls=2)
+        return after, _net_counts(
+            EventCounts(*rows[0].tolist()), replaced=EventCounts(*rows[1].tolist()).edges_removed
+        )
 
     edges = _merged(old_edges, table, ids, names.size)
-    check_size(limits, names.size, len(edges.targets), before)
     weights = np.append(old_weights, np.full(names.size - kept, settings.default_weight))
     unset = weights.copy()
     weighted, last = np.unique(ids[table.weighted_vertices][::-1], return_index=True)
     weights[weighted] = table.vertex_weights[::-1][last] + 0.0  # No -0.
 
     added, reweighted = len(edges.targets) - len(old_edges.targets), _count_reweighted(old_edges, edges)
-    counts = Counts(
+    counts = EventCounts(
         edges_added=added,
-        edges_removed=before.edges if replace else 0,
         edges_reweighted=reweighted,
         edges_unchanged=len(table.sources) - added - reweighted,
         vertices_added=names.size - kept,
-        vertices_removed=before.vertices if replace else 0,
         vertices_reweighted=int(np.count_nonzero(weights != unset)),
     )
-    return Unranked(names, edges, weights), counts
+    versions = graph.history.versions
+    if len(versions):
+        versions = np.append(versions, np.full(names.size - kept, NO_VERSION))
+    return Unranked(names, edges, weights, History(versions)), counts
 
 
-def packed(graph: NamedGraph) -> Unranked:
-    """A copy, numbered anew without the ids that removals have left unused."""
-    ranking, edges = graph.view.ranking, graph.live.csr()
-    vertices = ranking.vertices()
-    if len(vertices) < edges.vertices:
-        new_id = np.full(edges.vertices, NONE, np.uint32)
-        new_id[vertices] = np.arange(len(vertices))
-        _map_into(edges.targets, new_id, edges.targets)
-        edges = edges._replace(offsets=np.append(edges.offsets[vertices], len(edges.targets)))
-    return Unranked(ranking.names_by_id.names(vertices), edges, graph.live.weights[vertices])
+def _net_counts(counts: EventCounts, replaced: int) -> EventCounts:
+    """A summed import removes the edges that it names and adds them anew, which counts as reweighting them."""
+    replaced = min(replaced, counts.edges_added)
+    return counts._replace(
+        edges_added=counts.edges_added - replaced, edges_reweighted=counts.edges_reweighted + replaced
+    )
 
 
 def _merged(old: Csr, table: EdgeTable, ids: Ids, vertices: int) -> Csr:
@@ -103,19 +139,14 @@ def _merged(old: Csr, table: EdgeTable, ids: Ids, vertices: int) -> Csr:
     if kept == 0 and np.array_equal(ids, np.arange(len(ids))):
         return from_edges(vertices, table.sources, table.targets, table.weights)
     sources, targets = np.empty(kept + given, np.uint32), np.empty(kept + given, np.uint32)
-    sources[:kept] = np.repeat(np.arange(old.vertices, dtype=np.uint32), np.diff(old.offsets))
+    sources[:kept] = sources_of(old)
     targets[:kept] = old.targets
-    _map_into(sources[kept:], ids, table.sources)
-    _map_into(targets[kept:], ids, table.targets)
+    map_into(sources[kept:], ids, table.sources)
+    map_into(targets[kept:], ids, table.targets)
     weights = np.ones(kept + given if len(old.weights) or len(table.weights) else 0)
     weights[: len(old.weights)] = old.weights
     weights[kept : kept + len(table.weights)] = table.weights
     return from_edges(vertices, sources, targets, weights)
-
-
-def _map_into(out: Ids, mapping: Ids, ids: Ids) -> None:
-    for start in range(0, len(ids), _SLICE):
-        out[start : start + _SLICE] = mapping[ids[start : start + _SLICE]]
 
 
 def _count_reweighted(old: Csr, new: Csr) -> int:

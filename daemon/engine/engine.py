@@ -1,66 +1,93 @@
-"""The engine's interface: one method for each thing that the service offers."""
+"""The engine's interface: one graph with its store, and one method for each thing that the service asks of it."""
 
 import dataclasses
 import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from types import MappingProxyType
-from typing import Self
+from typing import Any, Protocol, Self
 
-from rankd.core.base.arrays import EdgeTable
-from rankd.core.errors import RevisionMismatchError
-from rankd.core.live.edits import Counts, Work
+from rankd.core.base.arrays import EdgeTable, Records
+from rankd.core.errors import InvalidInputError, RevisionMismatchError, UnavailableError
+from rankd.core.live.edits import Work
 from rankd.core.published.view import View
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.api.results import Status, WriteResult
-from rankd.daemon.engine import bulk, quota
-from rankd.daemon.engine.change import Change
+from rankd.daemon.engine import bulk
+from rankd.daemon.engine.backlog import Cancelled, Receipt, never
+from rankd.daemon.engine.change import Change, Message
+from rankd.daemon.engine.committer import NEW_EPOCH, Advance, Write, current_position
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.daemon.engine.memory import give_back_memory, memory_as_limit
+from rankd.daemon.engine.pipeline import Pipeline
 from rankd.daemon.engine.reader import Reader
-from rankd.daemon.engine.recovery import graph_of_snapshot, open_graph, requested_settings
+from rankd.daemon.engine.recovery import Loaded, graph_of_snapshot, open_graph, requested_settings
+from rankd.daemon.engine.replacing import Replacer
+from rankd.daemon.engine.status import status_of
 from rankd.daemon.engine.warmup import warm_up
 from rankd.daemon.engine.watch import Notifier
-from rankd.daemon.engine.writer import Writer
 from rankd.storage.store import failpoints
+from rankd.storage.store.log import STREAM, Position
 from rankd.storage.store.snapshot import write_snapshot
 from rankd.storage.store.store import Store
 
 log = logging.getLogger("rankd")
 
 
+class Replica(Protocol):
+    """What makes a graph follow a stream."""
+
+    @property
+    def refusal(self) -> str:
+        """The answer to a direct write, which says where to send it."""
+
+    def status(self, ranked_sequence: int) -> dict[str, Any]:
+        """The fields of `Status` that describe the stream."""
+
+
 class Engine(Reader):
-    """A durable graph whose ranks are kept up to date. Thread-safe. Each answer is from one revision."""
+    """A durable graph whose ranks are kept up to date. Thread-safe. Each answer is from one revision.
+
+    A write whose `cancelled` is true when its turn to commit comes raises CancelledError, and changes nothing.
+    """
+
+    replica: Replica | None = None
 
     def __init__(
         self,
         store: Store,
-        graph: NamedGraph,
+        loaded: Loaded,
         limits: Limits,
         threads: int | None,
         on_batch: Callable[[Work], None] | None,
+        following: bool,
     ) -> None:
         self._limits, self._threads, self._on_batch = limits, threads, on_batch
-        self._notifier = Notifier(lambda: self._writer.graph.view)
-        self._writer: Writer = Writer(store, graph, limits, threads, self._published)
+        self._notifier = Notifier(lambda: self.view)
+        self._pipeline = pipeline = Pipeline(store, loaded, limits, threads, self._published, following)
+        self._ranker, self._committer = pipeline.ranker, pipeline.committer
+        self._replacer = Replacer(pipeline, limits, threads)
         self._closing, self._closed = threading.Lock(), False
+        pipeline.start()
 
     @classmethod
     def open(
         cls,
         folder: Path,
-        requested: Mapping[str, float | bool] = MappingProxyType({}),
+        requested: Mapping[str, Any] = MappingProxyType({}),
         *,
         limits: Limits = Limits(),  # noqa: B008 (it is frozen)
         threads: int | None = None,
         on_batch: Callable[[Work], None] | None = None,
+        following: bool = False,
     ) -> Self:
         """Loads or creates the store in `folder`, and returns with every kernel compiled.
 
-        A new store takes the `requested` fields of `Settings`, and an old one must agree with them.
-        `on_batch` is told the cost of each solve, on the writer's thread.
+        A new store takes the `requested` fields of `Settings`, and an old one must agree with them. `on_batch`
+        is told the cost of each solve. If the graph is `following` a stream, only messages move its clock.
         """
         requested_settings(requested)
         failpoints.arm_from_environment()
@@ -68,18 +95,18 @@ class Engine(Reader):
             store = Store(Path(folder))
             on_failure.callback(store.close)
             warm_up()
-            engine = cls(store, open_graph(store, requested, threads), limits, threads, on_batch)
+            engine = cls(store, open_graph(store, requested, threads), limits, threads, on_batch, following)
             on_failure.pop_all()
         give_back_memory()
         return engine
 
     def close(self) -> None:
-        """Finishes the queued writes, checkpoints and unlocks the store."""
+        """Finishes the writes under way, checkpoints and unlocks the store."""
         with self._closing:
             if not self._closed:
                 self._closed = True
                 self.end_watches()
-                self._writer.close()
+                self._pipeline.close()
 
     def __enter__(self) -> Self:
         return self
@@ -88,89 +115,198 @@ class Engine(Reader):
         self.close()
 
     def end_watches(self) -> None:
-        """Every watcher ends with UnavailableError."""
+        """Every watcher, and every read that waits for a sequence, ends with UnavailableError."""
         self._notifier.end()
 
     @property
     def view(self) -> View:
-        return self._writer.graph.view
+        return self._ranker.graph.view
 
     def locked_graph(self) -> AbstractContextManager[NamedGraph]:
-        return self._writer.locked_graph()
+        return self._ranker.locked_graph()
 
     @property
     def revision(self) -> int:
-        return self._writer.graph.revision
+        """The one that reads see."""
+        return self._ranker.graph.revision
+
+    @property
+    def durable_revision(self) -> int:
+        return self._committer.revision
+
+    @property
+    def lag_seconds(self) -> float:
+        return self._pipeline.backlog.lag_seconds
 
     @property
     def queue_depth(self) -> int:
-        return len(self._writer.queue)
+        return self._pipeline.calls
 
     @property
     def store_bytes(self) -> int:
-        return self._writer.store.size
+        return self._pipeline.store.size
 
-    def write(self, change: Change, if_revision: int | None = None) -> WriteResult:
-        """Returns once the change is durable and readable."""
-        self._limits.check_items(change.steps)
-        return self._writer.queue.write(change, if_revision)
+    def status(self) -> Status:
+        status, failure = status_of(self._ranker.graph, self.store_bytes), self._pipeline.backlog.failure
+        fields: dict[str, Any] = {**self._ranker.totals}
+        if self.replica:
+            fields |= {"sequence": status.sequence or 0, **self.replica.status(status.sequence or 0)}
+        return dataclasses.replace(
+            status,
+            durable_revision=self.durable_revision,
+            lag_seconds=self.lag_seconds,
+            rank_error=failure.message if failure else "",
+            write_error=self._committer.error,
+            **fields,
+        )
 
-    def load(self, table: EdgeTable, replace: bool = False) -> WriteResult:
-        """Adds `table` to the graph, or replaces the graph with it. Its arrays need not be trusted."""
-        with memory_as_limit():
-            table = bulk.checked_table(table)
-            with self._writer.replacing() as old:
-                unranked, counts = bulk.imported(old, table, replace, self._limits)
-                del table  # If the caller has let go of it too, the solve gets its memory.
-                give_back_memory()
-                graph = NamedGraph.solve(unranked, old.settings, self._threads)
-                return self._writer.swap(graph, old.revision + 1, counts, "import")
+    def write(
+        self,
+        change: Change,
+        if_revision: int | None = None,
+        *,
+        wait: bool = True,
+        cancelled: Cancelled = never,
+    ) -> WriteResult:
+        """Returns once the change is durable and, with `wait`, ranked."""
+        with self._pipeline.call():
+            receipt = self._submit(change, if_revision, None, cancelled, wait)
+        return receipt.result if wait and receipt.result else WriteResult(receipt.revision, ranked=False)
 
-    def recompute(self, damping: float | None = None, tolerance: float | None = None) -> WriteResult:
-        with memory_as_limit(), self._writer.replacing() as old:
-            settings = dataclasses.replace(
-                old.settings,
-                damping=old.settings.damping if damping is None else damping,
-                tolerance=old.settings.tolerance if tolerance is None else tolerance,
+    def open_producer(self, producer: str, epoch: int = 0, cancelled: Cancelled = never) -> Position:
+        """The producer's durable position. Epoch 0 opens a new epoch, which shuts out all earlier ones."""
+        if epoch:
+            return current_position(self._committer.positions.get(producer), producer, epoch)
+        write = Write(Change(), b"", advance=Advance(producer, NEW_EPOCH), cancelled=cancelled)
+        with self._pipeline.call(limited=False):
+            position = self._pipeline.submit(write, wait=False).position
+        assert position is not None
+        return position
+
+    def ingest(self, change: Change, advance: Advance | None, cancelled: Cancelled = never) -> Receipt:
+        """Returns once one batch of a stream is durable, together with its producer's position."""
+        with self._pipeline.call(limited=False):
+            return self._submit(change, None, advance, cancelled, wait=False)
+
+    def wait_for_result(self, receipt: Receipt, cancelled: Cancelled = never) -> None:
+        self._pipeline.wait_for_result(receipt, cancelled)
+
+    def wait_for(self, revision: int, sequence: int = 0, cancelled: Cancelled = never) -> None:
+        """Until reads see a committed `revision` and, on a replica, a `sequence` of its stream."""
+        if revision > self.durable_revision:
+            raise InvalidInputError(
+                f"min_revision: {revision} is beyond the last committed revision, {self.durable_revision}"
             )
-            graph = NamedGraph.solve(bulk.packed(old), settings, self._threads)
-            result = self._writer.swap(graph, old.revision + 1, Counts(), "recompute")
-            self._notifier.notify_reset(result.revision)
+        self._pipeline.wait_until_ranked(revision, cancelled)
+        if sequence and self.replica is None:
+            raise InvalidInputError("min_sequence: the graph follows no stream")
+
+        def reached() -> bool:
+            return (self.sequence_at(self.revision) or 0) >= sequence
+
+        if sequence and not reached():
+            self._pipeline.backlog.wait_until_ranked(
+                lambda: reached() or self._notifier.ended, self.revision + 1, cancelled
+            )
+            if not reached():
+                raise UnavailableError("the daemon is stopping")
+
+    @contextmanager
+    def drafted(self, change: Change) -> Iterator[tuple[NamedGraph, Records]]:
+        """The locked graph, and the edits that `change` would make of it. Its new vertices have names."""
+        with self.locked_graph() as graph:
+            change.check_times(graph.settings, graph.events.clock is not None, time.time())
+            with graph.drafted(
+                change.packed if self.replica else self._pipeline.stamped(change.packed)
+            ) as folded:
+                yield graph, folded.edits
+
+    @property
+    def stream_position(self) -> Position | None:
+        """A replica's last durable sequence, with the stream's identity as epoch: 0 after a direct write."""
+        return self._committer.positions.get(STREAM)
+
+    def sequence_at(self, revision: int) -> int | None:
+        return self._ranker.graph.sequence_at(revision)
+
+    def append_messages(
+        self, identity: int, messages: Sequence[Message]
+    ) -> list[tuple[int, InvalidInputError]]:
+        """Commit the next messages of a stream as one write. Returns those that their times rule out."""
+        if not messages:
+            return []
+        first = messages[0].sequence
+        if messages[-1].sequence != first + len(messages) - 1:
+            raise RevisionMismatchError(f"the messages from sequence {first} on have a gap")
+        settings, clock_runs = self._ranker.graph.settings, self._committer.clock_runs
+        joined, parts, skipped = Change(), [], []
+        for sequence, stamp, change in messages:
+            try:
+                change = change or Change()
+                change.check_times(settings, clock_runs, stamp)
+            except InvalidInputError as error:
+                change = Change()
+                skipped.append((sequence, error))
+            parts.append(self._pipeline.stamped(change.packed, stamp))
+            clock_runs = clock_runs or bool(change.events)
+            joined.events, joined.items = joined.events + change.events, joined.items + change.items
+        write = Write(joined, b"".join(parts), advance=Advance(STREAM, identity, first - 1, len(messages)))
+        with self._pipeline.call(limited=False):
+            self._pipeline.submit(write, wait=False)
+        return skipped
+
+    def load(self, table: EdgeTable, replace: bool = False, cancelled: Cancelled = never) -> WriteResult:
+        """Adds `table` to the graph, or replaces the graph with it. Its arrays need not be trusted."""
+        with memory_as_limit(), self._pipeline.call():
+            tables = [bulk.checked_table(table)]
+            del table  # If the caller has let go of it too, the solve gets its memory.
+            self._leave_stream()
+            return self._replacer.load(tables, replace, cancelled)
+
+    def recompute(
+        self, damping: float | None = None, tolerance: float | None = None, cancelled: Cancelled = never
+    ) -> WriteResult:
+        with memory_as_limit(), self._pipeline.call():
+            result = self._replacer.recompute(damping, tolerance, cancelled)
+        self._notifier.notify_reset(result.revision)
         return result
 
     def snapshot(self) -> tuple[int, Iterator[bytes]]:
-        """The revision, and its snapshot in pieces. They come from a copy, and hold nothing up."""
-        with memory_as_limit(), self._writer.locked_graph() as graph:
+        """The ranked revision, and its snapshot in chunks. They come from a copy, and hold nothing up."""
+        with memory_as_limit(), self.locked_graph() as graph:
             contents = graph.copied_contents()
         return contents.head.revision, write_snapshot(contents)
 
-    def restore(self, pieces: Iterable[bytes], only_if_empty: bool = False) -> WriteResult:
-        """Replaces the graph and its settings, once `pieces` has ended and all of it has been checked."""
-
-        def check_emptiness() -> None:
-            vertices = self._writer.graph.view.summary.vertices
-            if only_if_empty and vertices:
-                raise RevisionMismatchError(f"only_if_empty: the graph has {vertices} vertices")
-
-        check_emptiness()
+    def restore(
+        self, chunks: Iterable[bytes], only_if_empty: bool = False, cancelled: Cancelled = never
+    ) -> WriteResult:
+        """Replaces the graph and its settings, once `chunks` has ended and all of it has been checked."""
+        self._replacer.check_emptiness(only_if_empty)
         with memory_as_limit():
-            graph = graph_of_snapshot(pieces, self._threads)
-            with self._writer.replacing() as old:
-                check_emptiness()
-                before, after = old.view.summary, graph.view.summary
-                quota.check_size(self._limits, after.vertices, after.edges, before)
-                counts = Counts(
-                    edges_added=after.edges,
-                    edges_removed=before.edges,
-                    vertices_added=after.vertices,
-                    vertices_removed=before.vertices,
-                )
-                result = self._writer.swap(graph, max(old.revision, graph.revision) + 1, counts, "restore")
-                self._notifier.notify_reset(result.revision)
+            graph = graph_of_snapshot(chunks, self._threads)
+            with self._pipeline.call():
+                result = self._replacer.restore(graph, only_if_empty, cancelled)
+        self._notifier.notify_reset(result.revision)
         return result
 
-    def status(self) -> Status:
-        return self._writer.graph.status(self.store_bytes)
+    def _submit(
+        self,
+        change: Change,
+        if_revision: int | None,
+        advance: Advance | None,
+        cancelled: Cancelled,
+        wait: bool,
+    ) -> Receipt:
+        self._leave_stream()
+        write = Write(change, self._pipeline.stamped(change.packed), if_revision, advance, cancelled)
+        return self._pipeline.submit(write, wait)
+
+    def _leave_stream(self) -> None:
+        """After a direct write the graph is no longer its stream's, and must not follow it on in silence."""
+        if (position := self.stream_position) and position.epoch:
+            self._pipeline.submit(
+                Write(Change(), b"", advance=Advance(STREAM, 0, position.count)), wait=False
+            )
 
     def _published(self, work: Work) -> None:
         self._notifier.notify()

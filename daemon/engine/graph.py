@@ -1,74 +1,92 @@
-"""A named, ranked graph in memory: the name table, the live graph and the published view, kept in step."""
+"""A named, ranked graph in memory: its names, its history, the live graph and the published view, in step."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self
 
 import numpy as np
 
 from rankd.core.base import checks
-from rankd.core.base.arrays import NONE, Csr, Floats, Names, Records
+from rankd.core.base.arrays import NONE, Csr, Floats, Names, Offsets, Records
 from rankd.core.base.csr import check_csr
 from rankd.core.base.rules import Settings
 from rankd.core.errors import DamagedDataError, InvalidInputError
-from rankd.core.live.edits import ADD_EDGE, REMOVE_VERTEX, SET_WEIGHT, Applied, Counts
+from rankd.core.events.folding import EventState, Folded
+from rankd.core.events.history import History
+from rankd.core.events.replay import Unranked
+from rankd.core.live.edits import Applied, Work
 from rankd.core.live.graph import LiveGraph
 from rankd.core.names.table import NameTable
 from rankd.core.published.view import Ranking, View
-from rankd.daemon.api.results import Status
-from rankd.storage.store import blocks
+from rankd.storage.store import blocks, failpoints
 from rankd.storage.store.blocks import BLOCK, BlockKey, Contents, Head, Image
 from rankd.storage.store.dirty import BlockMarks
+from rankd.storage.store.events import resolve_events
+from rankd.storage.store.log import STREAM, Entry, Position
 
-_ADDED, _REMOVED, _REWEIGHTED = map(
-    Counts._fields.index, ("vertices_added", "vertices_removed", "vertices_reweighted")
-)
-
-
-class Unranked(NamedTuple):
-    """A graph in which every id is a vertex. `weights` are the vertices'."""
-
-    names: Names
-    edges: Csr
-    weights: Floats
-
-    @classmethod
-    def empty(cls) -> Self:
-        return cls(
-            Names.pack([]), Csr(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0)), np.empty(0)
-        )
+_SEQUENCES = 256  # The last revisions whose sequence a replica remembers, for the replies still being built.
 
 
 class NamedGraph:
-    """Only the writer calls `apply`. It notes which blocks differ from those that were last saved."""
+    """Only the ranker calls `apply`. The graph notes which blocks differ from those that were last saved."""
 
-    def __init__(self, names: NameTable, live: LiveGraph, revision: int) -> None:
+    def __init__(
+        self,
+        names: NameTable,
+        live: LiveGraph,
+        events: EventState,
+        positions: Iterable[Position],
+        revision: int,
+    ) -> None:
         self.names = names
         self.live = live
+        self.events = events
         self.settings = live.settings
+        self.positions = {position.producer: position for position in positions}
         self.view = View(names, live, revision)
-        self._saved = self._head()
+        self._sequences: deque[tuple[int, int]] = deque(maxlen=_SEQUENCES)
+        self._note_sequence(revision)
+        self._saved = self.head()
         self._dirty = {section: BlockMarks(BLOCK) for section in blocks.SECTIONS}
 
     @classmethod
-    def solve(cls, graph: Unranked, settings: Settings, threads: int | None) -> Self:
+    def solve(
+        cls,
+        graph: Unranked,
+        settings: Settings,
+        threads: int | None,
+        positions: Iterable[Position] = (),
+        cancelled: Callable[[], bool] | None = None,
+    ) -> Self:
         live = LiveGraph.solve(graph.edges, graph.weights, np.ones(graph.names.size, bool), settings, threads)
-        return cls(NameTable(graph.names), live, 0)
+        return cls(
+            NameTable(graph.names),
+            live,
+            EventState(settings, graph.edges, graph.history, graph.clock),
+            positions,
+            0,
+        )
 
     @classmethod
     def resume(cls, image: Image, threads: int | None) -> Self:
-        """Solves nothing, and trusts nothing: raises DamagedDataError naming the first fault."""
-        alive = np.diff(image.names.offsets) > 0
+        """Trusts nothing: raises DamagedDataError naming the first fault."""
+        head, alive = image.head, np.diff(image.names.offsets) > 0
         try:
             checks.check_names(image.names, "names", shortest=0)
             checks.check_vertex_weights(image.weights, "vertex weights")
             check_csr(image.graph)
         except InvalidInputError as error:
             raise DamagedDataError(str(error)) from None
+        image.history.check(image.graph, head.settings, head.clock)
         names = NameTable(image.names)
         solved = (image.ranks, image.component, image.level, image.cyclic)
-        live = LiveGraph.resume(image.graph, image.weights, alive, image.head.settings, *solved, threads)
-        graph = cls(names, live, image.head.revision)
-        graph._saved = image.head
+        live = LiveGraph.resume(image.graph, image.weights, alive, head.settings, *solved, threads)
+        events = EventState(head.settings, image.graph, image.history, head.clock)
+        graph = cls(names, live, events, head.positions, head.revision)
+        graph._saved = head
+        if live.tightened:
+            graph._dirty[blocks.RANKS].mark(np.arange(head.slots, dtype=np.uint32), head.slots)
         return graph
 
     @property
@@ -78,69 +96,98 @@ class NamedGraph:
     def renumber(self, revision: int) -> None:
         """For a graph that no reader has seen yet."""
         self.view.ranking = self.view.ranking._replace(revision=revision)
+        self._sequences.clear()
+        self._note_sequence(revision)
 
-    def replay(self, steps: bytes, revision: int) -> None:
-        """Applies steps that were read from the disk."""
-        edits = self.names.resolve(steps)
-        added, weighted = edits[edits["kind"] == ADD_EDGE], edits[edits["kind"] == SET_WEIGHT]
-        named = np.concatenate((added["source"], added["target"], weighted["source"]))
+    def sequence_at(self, revision: int) -> int | None:
+        """On a replica, the last sequence of its stream that a recent revision holds."""
+        return next(
+            (sequence for since, sequence in reversed(self._sequences.copy()) if since <= revision), None
+        )
+
+    def apply(self, entries: Sequence[Entry], trusted: bool = True) -> tuple[Offsets, Work]:
+        """Apply entries of the log as one batch, and publish it. Returns the counts of each, and the cost.
+
+        If this raises, the view is still sound, and the rest of the graph is not.
+        """
+        folded = self._fold(resolve_events(self.names, [entry.events for entry in entries]), len(entries))
+        if not trusted:
+            try:
+                checks.check_names(self.names.names_by_id.names(folded.altered), "logged names")
+            except InvalidInputError as error:
+                raise DamagedDataError(str(error)) from None
+        applied = self.live.apply(folded.edits)
+        self.events.accept(folded)
+        failpoints.reach("apply.after")
+        self._mark_dirty(folded, applied)
+        self.positions.update(
+            (entry.position.producer, entry.position) for entry in entries if entry.position
+        )
+        self._note_sequence(entries[-1].revision)
+        self.view.publish(self.live, applied.vertices, applied.components, entries[-1].revision)
+        if len(folded.absent):
+            self.names.release(folded.absent)
+        return folded.counts, applied.work
+
+    @contextmanager
+    def drafted(self, packed: bytes) -> Iterator[Folded]:
+        """What some packed events would do. The vertices that they would add have names until the block ends."""
+        events = resolve_events(self.names, [packed])
         try:
-            checks.check_edge_weights(added["weight"], "logged edge weights")
-            checks.check_vertex_weights(weighted["weight"], "logged vertex weights")
-            checks.check_names(self.names.names_by_id.names(named), "logged names")
-        except InvalidInputError as error:
-            raise DamagedDataError(str(error)) from None
-        self.publish(edits, self.live.apply(edits), revision)
+            yield self._fold(events, 1)
+        finally:
+            named = np.append(events["source"], events["target"])
+            named = named[named != NONE]
+            known = named < self.view.slots
+            known[known] = self.view.ranking.columns.component[named[known]] != NONE
+            self.names.release(named[~known])
 
-    def publish(self, edits: Records, applied: Applied, revision: int) -> None:
-        """Shows readers what the live graph has just applied."""
-        self.view.publish(self.live, applied.vertices, applied.components, revision)
-        dirty, slots = self._dirty, self.view.slots
-        dirty[blocks.RANKS].mark(applied.vertices, slots)
-        dirty[blocks.EDGES].mark(applied.rows, slots)
-        dirty[blocks.COMPONENTS].mark(applied.components, self.view.component_slots)
-        counts = applied.counts.tolist()
-        if any(row[_ADDED] or row[_REMOVED] or row[_REWEIGHTED] for row in counts):
-            named = np.concatenate((edits["source"], edits["target"][edits["kind"] == ADD_EDGE]))
-            dirty[blocks.VERTICES].mark(named, slots)
-        if any(row[_REMOVED] for row in counts):
-            removed = edits["source"][(edits["kind"] == REMOVE_VERTEX) & (edits["source"] != NONE)]
-            self.names.release(removed[self.live.component[removed] == NONE])
+    def unranked(self) -> Unranked:
+        """A copy, numbered anew without the ids that removals have left unused."""
+        edges, ranking, slots = self.live.csr(), self.view.ranking, self.view.slots
+        names = ranking.names_by_id.names(np.arange(slots, dtype=np.uint32))
+        whole = Unranked(
+            names, edges, self.live.weights.copy(), self.events.history(edges, 0), self.events.clock
+        )
+        return whole.only(ranking.columns.component[:slots] != NONE)
 
-    def status(self, store_bytes: int) -> Status:
-        view, settings = self.view, self.settings
-        with view.lock:
-            ranking, summary = view.ranking, view.summary
-            largest = int(ranking.columns.size[: view.component_slots].max(initial=0))
-        return Status(
-            revision=ranking.revision,
-            **summary._asdict(),
-            largest_component=largest,
-            total_rank=ranking.total,
-            damping=settings.damping,
-            tolerance=settings.tolerance,
-            default_weight=settings.default_weight,
-            ignore_loops=settings.ignore_loops,
-            store_bytes=store_bytes,
+    def head(self) -> Head:
+        view, events, positions = self.view, self.events, tuple(self.positions.values())
+        return Head(
+            self.revision,
+            view.slots,
+            view.component_slots,
+            self.settings,
+            events.clock,
+            events.has_history,
+            positions,
         )
 
     def contents(self) -> Contents:
         """Valid while no change is applied."""
-        return _contents(self._head(), self.view.ranking, self.live.csr, self.live.weights)
+
+        def history(first: int, last: int) -> History:
+            return self.events.history(self.live.csr(first, last), first)
+
+        return _contents(self.head(), self.view.ranking, self.live.csr, self.live.weights, history)
 
     def copied_contents(self) -> Contents:
         """Valid for good."""
         edges = self.live.csr()
+        whole_history = self.events.history(edges, 0)
 
         def rows(first: int, last: int) -> Csr:
             start, stop = edges.offsets[first], edges.offsets[last]
             offsets = edges.offsets[first : last + 1] - start
             return Csr(offsets, edges.targets[start:stop], edges.weights[start:stop])
 
-        return _contents(self._head(), self.view.frozen(), rows, self.live.weights.copy())
+        def history(first: int, last: int) -> History:
+            return whole_history.part(slice(first, last), edges.offsets[first], edges.offsets[last])
+
+        return _contents(self.head(), self.view.frozen(), rows, self.live.weights.copy(), history)
 
     def dirty_blocks(self) -> Iterator[BlockKey]:
-        head = self._head()
+        head = self.head()
         for section, dirty in self._dirty.items():
             saved, now = self._saved.ids_in(section), head.ids_in(section)
             count = -(-now // BLOCK)
@@ -150,19 +197,39 @@ class NamedGraph:
             )
 
     def mark_saved(self) -> None:
-        self._saved = self._head()
+        self._saved = self.head()
         for dirty in self._dirty.values():
             dirty.clear()
 
-    def _head(self) -> Head:
-        return Head(self.revision, self.view.slots, self.view.component_slots, self.settings)
+    def _fold(self, events: Records, calls: int) -> Folded:
+        component = self.view.ranking.columns.component
+        return self.events.fold(self.live.rows, component, self.live.weights, self.names.slots, events, calls)
+
+    def _mark_dirty(self, folded: Folded, applied: Applied) -> None:
+        dirty, slots = self._dirty, self.names.slots
+        dirty[blocks.VERTICES].mark(folded.altered, slots)
+        dirty[blocks.EDGES].mark(applied.rows, slots)
+        dirty[blocks.RANKS].mark(applied.vertices, slots)
+        dirty[blocks.COMPONENTS].mark(applied.components, len(self.live.component_size))
+        if self.events.has_history:
+            dirty[blocks.HISTORY].mark(folded.vertices["id"].copy(), slots)
+
+    def _note_sequence(self, revision: int) -> None:
+        if STREAM in self.positions:
+            self._sequences.append((revision, self.positions[STREAM].count))
 
 
-def _contents(head: Head, ranking: Ranking, rows: Callable[[int, int], Csr], weights: Floats) -> Contents:
+def _contents(
+    head: Head,
+    ranking: Ranking,
+    rows: Callable[[int, int], Csr],
+    weights: Floats,
+    history: Callable[[int, int], History],
+) -> Contents:
     def names(first: int, last: int) -> Names:
         return ranking.names_by_id.names(np.arange(first, last, dtype=np.uint32))
 
     columns = ranking.columns
     return Contents(
-        head, names, rows, weights, columns.rank, columns.component, columns.level, columns.cyclic
+        head, names, rows, weights, columns.rank, columns.component, columns.level, columns.cyclic, history
     )

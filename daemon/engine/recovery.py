@@ -1,24 +1,42 @@
 """From the store or a snapshot to a graph in memory."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from rankd.core.base.rules import Settings
 from rankd.core.errors import ConvergenceError, DamagedDataError, InvalidInputError
-from rankd.daemon.engine.graph import NamedGraph, Unranked
-from rankd.storage.store.blocks import Image
+from rankd.core.events.replay import Unranked
+from rankd.daemon.engine.graph import NamedGraph
+from rankd.storage.store.blocks import FORMAT
+from rankd.storage.store.log import Record
 from rankd.storage.store.snapshot import read_snapshot
-from rankd.storage.store.store import Record, Store
+from rankd.storage.store.store import Store
 
 log = logging.getLogger("rankd")
 
-
-def requested_settings(requested: Mapping[str, float | bool]) -> Settings:
-    return replace(Settings(), **requested)  # type: ignore[arg-type]
+_REPLAY_COST = 32 << 20  # Of the log in one batch of a replay, which bounds the memory that it takes.
 
 
-def open_graph(store: Store, requested: Mapping[str, float | bool], threads: int | None) -> NamedGraph:
+def requested_settings(requested: Mapping[str, Any]) -> Settings:
+    return replace(Settings(), **requested)
+
+
+class Loaded(NamedTuple):
+    """A store's graph with the first `ranked_records` of its log applied. The solve of the others fails."""
+
+    graph: NamedGraph
+    ranked_records: int = 0
+    ranked_cost: int = 0
+    unranked: Sequence[Record] = ()
+
+    @property
+    def durable_revision(self) -> int:
+        return self.unranked[-1][-1].revision if self.unranked else self.graph.revision
+
+
+def open_graph(store: Store, requested: Mapping[str, Any], threads: int | None) -> Loaded:
     """The store's graph. A new store takes the `requested` settings, and an old one must agree with them."""
     if store.is_lost:
         raise DamagedDataError(
@@ -28,37 +46,57 @@ def open_graph(store: Store, requested: Mapping[str, float | bool], threads: int
     if not store.exists:
         graph = NamedGraph.solve(Unranked.empty(), requested_settings(requested), threads)
         store.replace(graph.contents(), "create")
-        return graph
+        return Loaded(graph)
+    loaded = load_graph(store, threads, requested=requested)
+    if store.format == FORMAT:
+        return loaded
+    log.info("migrating the store in %s from format %d to %d", store.folder, store.format, FORMAT)
+    store.replace(loaded.graph.contents(), "migrate", loaded.unranked)
+    loaded.graph.mark_saved()
+    return Loaded(loaded.graph, unranked=loaded.unranked)
+
+
+def load_graph(
+    store: Store,
+    threads: int | None,
+    most_records: int | None = None,
+    requested: Mapping[str, Any] | None = None,
+) -> Loaded:
+    """The checkpoint with as much of the log as can be solved. Changes nothing in the store."""
     image, records = store.read()
-    _check_settings(store, image.head.settings, requested)
-    if records:
-        log.info("replaying the changes from revision %d to %d", records[0].first, records[-1].last)
-    try:
-        return _replayed(store, image, records, threads)
-    except ConvergenceError:
-        if not records:
-            raise
-    # A write is committed before it is solved. If the process died in a solve that was bound to fail, the
-    # last record was never acknowledged, and would fail every start.
-    graph = _replayed(store, store.read()[0], [], threads)
-    for record in records[:-1]:  # One by one, as they were first solved.
-        graph.replay(record.steps, record.last)
-    try:
-        graph.replay(records[-1].steps, records[-1].last)
-    except ConvergenceError as error:
-        log.warning("dropping the unfinished write of revision %d: %s", records[-1].first, error)
-        store.withdraw(records[-1].first - 1)
-        return load_graph(store, threads)
-    return graph
+    _check_settings(store, image.head.settings, requested or {})
+    if records and requested is not None:
+        log.info(
+            "replaying the changes from revision %d to %d", image.head.revision + 1, records[-1][-1].revision
+        )
+    goal, batch_cost = len(records[:most_records]), _REPLAY_COST
+    while True:
+        with store.blamed_for_damage():
+            graph, done = NamedGraph.resume(image, threads), 0
+            del image  # The solves get its memory.
+            try:
+                while done < goal:
+                    batch = _next_batch(records, done, goal, batch_cost)
+                    graph.apply([entry for record in batch for entry in record], trusted=False)
+                    done += len(batch)
+            except ConvergenceError:
+                # First go through the records one by one, and then stop before the one that fails.
+                goal, batch_cost = goal if batch_cost else done, 0
+            else:
+                cost = sum(entry.cost for record in records[:done] for entry in record)
+                return Loaded(graph, done, cost, records[done:])
+        image = store.read()[0]
 
 
-def load_graph(store: Store, threads: int | None) -> NamedGraph:
-    """Changes nothing in the store."""
-    return _replayed(store, *store.read(), threads)
+def _next_batch(records: list[Record], first: int, stop: int, most_cost: int) -> list[Record]:
+    last, cost = first, 0
+    while last < stop and cost <= most_cost:
+        last, cost = last + 1, cost + sum(entry.cost for entry in records[last])
+    return records[first:last]
 
 
-def graph_of_snapshot(pieces: Iterable[bytes], threads: int | None) -> NamedGraph:
-    image = read_snapshot(pieces)
+def graph_of_snapshot(chunks: Iterable[bytes], threads: int | None) -> NamedGraph:
+    image = read_snapshot(chunks)
     try:
         graph = NamedGraph.resume(image, threads)
         graph.live.verify()  # Unlike the store's, a snapshot's checksums do not say that rankd wrote it.
@@ -67,15 +105,7 @@ def graph_of_snapshot(pieces: Iterable[bytes], threads: int | None) -> NamedGrap
     return graph
 
 
-def _replayed(store: Store, image: Image, records: list[Record], threads: int | None) -> NamedGraph:
-    with store.blamed_for_damage():
-        graph = NamedGraph.resume(image, threads)
-        if records:
-            graph.replay(b"".join(record.steps for record in records), records[-1].last)
-    return graph
-
-
-def _check_settings(store: Store, stored: Settings, requested: Mapping[str, float | bool]) -> None:
+def _check_settings(store: Store, stored: Settings, requested: Mapping[str, Any]) -> None:
     for field, value in requested.items():
         if value == getattr(stored, field):
             continue

@@ -6,23 +6,25 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 from numba.core import event
 
-from rankd.core.base.arrays import Csr, EdgeTable, Names
+from rankd.core.base.arrays import EdgeTable, Names
 from rankd.core.base.jit import cache_root
 from rankd.core.base.rules import Settings
-from rankd.core.live.edits import EDIT
-from rankd.core.live.graph import LiveGraph
-from rankd.core.live.policy import Policy
+from rankd.core.events.replay import Unranked
+from rankd.core.live import warmup as live_warmup
 from rankd.core.solve.threads import default_threads
-from rankd.daemon.api.limits import Limits
-from rankd.daemon.engine import bulk, explain, reads
+from rankd.daemon.api.events import EventColumns, pack_events
+from rankd.daemon.engine import bulk
 from rankd.daemon.engine.change import Change
-from rankd.daemon.engine.graph import NamedGraph, Unranked
+from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.read_warmup import warm_up_reads
+from rankd.protos import rankd_pb2 as pb
+from rankd.storage.store.log import Entry
 
 log = logging.getLogger("rankd")
 
@@ -74,22 +76,26 @@ def _compile_updates() -> None:
         os._exit(0)
 
     threading.Thread(target=follow_parent, daemon=True).start()
-    lone = Csr(np.zeros(2, np.int64), np.empty(0, np.uint32), np.empty(0))
-    LiveGraph.resume(lone, np.ones(1), np.ones(1, bool), Settings(), np.ones(1)).apply(np.zeros(0, EDIT))
+    live_warmup.warm_up_edits()
 
 
 def _run_every_kernel(before_updates: Callable[[], None]) -> None:
-    ring = np.arange(_RING, dtype=np.uint32)
+    """What the helper does not compile comes first."""
+    ring, timed = np.arange(_RING, dtype=np.uint32), Settings(half_life=1, ttl=9, clock="event")
     names = Names.pack(b"%d" % v for v in range(_RING))
-    table = EdgeTable(names, ring, np.roll(ring, -1), np.empty(0), ring[:0], np.empty(0))
-    graph = NamedGraph.solve(Unranked.empty(), Settings(), 1)
-    graph = NamedGraph.solve(bulk.imported(graph, table, False, Limits())[0], Settings(), 1)
-    graph.live.verify()
-    graph.live.has_edges(ring, ring)
-    reads.top(graph.view, 1)
-    explain.explain(nullcontext(graph), "1", 1)
-    explain.personalized(nullcontext(graph), [("1", 1.0)], 1, [], 1e-10, lambda: False)
+    table = EdgeTable(names, ring, np.roll(ring, -1), np.empty(0), ring[:0], np.empty(0), np.zeros(_RING))
+    NamedGraph.solve(Unranked.empty(), Settings(), 1)
+    unranked = bulk.imported(Unranked.empty(), table, timed, 0.0)[0]
+    graph = NamedGraph.solve(unranked, timed, 1)
+    columns = EventColumns(names, np.zeros(1, np.uint8), ring[:1], ring[2:3])
+    requests = (
+        pb.SendEventsRequest(events=[pb.Event(source="a", target="b")]),
+        pb.SendEventsRequest(columns=pack_events(columns)),
+    )
+    entries = [Entry(1, Change.from_events(request).packed) for request in requests]
+    bulk.with_entries(unranked, timed, entries)
     before_updates()
-    graph.replay(Change(remove_vertices=["3"]).packed, 1)
-    graph.live.policy = Policy(first_push=1, push_per_size=1.0)  # So that a small cycle goes to the solver.
-    graph.replay(Change([("a", "b", 2.0), ("b", "a", 1.0)]).packed, 2)
+    live_warmup.warm_up()
+    graph.apply([*entries, Entry(2, Change(remove_vertices=["3"]).packed)])
+    graph.events.is_due(0.0)
+    warm_up_reads(graph)

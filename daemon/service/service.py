@@ -6,8 +6,9 @@ hands it to its handler: the function with the RPC's name in one of the modules 
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
 from itertools import chain
 from typing import Any
@@ -25,7 +26,9 @@ from rankd.daemon.service.methods import METHODS, Method
 Observer = Callable[[str, StatusCode, float], None]  # An RPC's name, its outcome and its seconds.
 
 # Imported by `start`: they bring in Numba, which binding the addresses must not wait for.
-_HANDLER_MODULES = ("graphs", "reads", "writes")
+_HANDLER_MODULES = ("graphs", "reads", "writes", "events")
+_LOCAL_WRITES = ("Recompute",)  # They change no edge, so a replica takes them.
+_REPEAT_SECONDS = 60.0  # A refusal that repeats, as on a full disk, is logged once in this time.
 
 _log = logging.getLogger("rankd")
 
@@ -39,6 +42,7 @@ class Service:
         self.catalogue: Catalogue | None = None
         self.open_streams = 0
         self._absence = "the daemon is starting"
+        self._last_warning = "", 0.0
         self._streams_lock = threading.Lock()
 
     def start(self, catalogue: Catalogue) -> None:
@@ -68,10 +72,11 @@ class Service:
         """
         if method.streams_out:
             return self._stream_replies(method, request, caller)
-        if method.streams_in:
-            with self.open_stream():
-                return self._handle(method, request, caller)[0]
-        return self._handle(method, request, caller)[0]
+        with self.open_stream() if method.streams_in else nullcontext():
+            reply, call = self._handle(method, request, caller)
+        if method.waits and call.engine.replica:
+            _add_sequence(reply, call.engine.sequence_at(reply.revision))
+        return reply
 
     @contextmanager
     def open_stream(self) -> Iterator[None]:
@@ -96,14 +101,23 @@ class Service:
             _log.error("%s failed", rpc, exc_info=error)
             message = f"{rpc} failed with {type(error).__name__}: the daemon's log has the details"
         elif isinstance(error, errors.StorageError | errors.ConvergenceError):
-            _log.warning("%s was refused: %s", rpc, message)
+            last_message, last_time = self._last_warning
+            if message != last_message or time.monotonic() - last_time > _REPEAT_SECONDS:
+                self._last_warning = message, time.monotonic()
+                _log.warning("%s was refused: %s", rpc, message)
         return refusal, one_line(message)
 
     def _stream_replies(self, method: Method, request: Any, caller: Caller) -> Iterator[Any]:
         with self.open_stream():
-            replies, _ = self._handle(method, request, caller)
+            replies, call = self._handle(method, request, caller)
+            revision = sequence = None
             with closing(replies):
-                yield from replies
+                for reply in replies:
+                    if method.waits and call.engine.replica:
+                        if reply.revision != revision:
+                            revision, sequence = reply.revision, call.engine.sequence_at(reply.revision)
+                        _add_sequence(reply, sequence)
+                    yield reply
 
     def _handle(self, method: Method, request: Any, caller: Caller) -> tuple[Any, Call]:
         if (catalogue := self.catalogue) is None:
@@ -114,4 +128,13 @@ class Service:
             request = chain([] if first is None else [first], request)
         if method.names_a_graph:
             call.engine = catalogue.get("" if first is None else first.graph)
+            if method.writes and call.engine.replica and method.name not in _LOCAL_WRITES:
+                raise errors.ReplicaError(call.engine.replica.refusal)
+            if method.waits and (first.min_revision or first.min_sequence):
+                call.engine.wait_for(first.min_revision, first.min_sequence, call.cancelled)
         return self._handlers[method.name](request, call), call
+
+
+def _add_sequence(reply: Any, sequence: int | None) -> None:
+    if sequence is not None:
+        reply.sequence = sequence

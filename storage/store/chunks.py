@@ -18,19 +18,25 @@ CHUNK_BYTES = 4080  # What a 4 KiB page holds.
 _FRAME = struct.Struct("<QI")  # The payload's length, and the CRC-32 of the key and the payload.
 _PART = struct.Struct(">I")
 # The map is address space, not memory or disk. Less is tried where a limit on that space refuses it.
-_MAP_SIZES = tuple(1 << bits for bits in (42, 38, 34, 32, 30, 28))
+_SPARE_MAP_BYTES = 256 << 20
+ANY_ROOM = 1 << 40
 
 Transaction = lmdb.Transaction
 Database = lmdb._Database
 
 
-def open_file(path: Path, sync: bool = True) -> lmdb.Environment:
-    """The caller keeps other processes away, and has one transaction at a time, so LMDB takes no locks."""
-    for map_size in _MAP_SIZES:
+def open_file(path: Path, room: int = 0, sync: bool = True, read_only: bool = False) -> lmdb.Environment:
+    """Map the file with space to write `room` bytes, and some more. A small map lets many stores be open.
+
+    The caller keeps other processes away, and has one transaction at a time, so LMDB takes no locks.
+    """
+    size = path.stat().st_size if path.exists() else 0
+    for shift in range(0, 16, 2):
         try:
             return lmdb.open(
                 str(path),
-                map_size=map_size,
+                map_size=size + (2 * room >> shift) + _SPARE_MAP_BYTES,
+                readonly=read_only,
                 subdir=False,
                 lock=False,
                 sync=sync,
@@ -86,8 +92,8 @@ def get_value(txn: "Transaction[bytes]", key: bytes, what: str, db: Database | N
     return payload
 
 
-def delete_from(txn: "Transaction[bytes]", first: bytes, prefix: bytes) -> None:
-    """Deletes the values whose keys start with `prefix`, from the key `first` on."""
+def delete_range(txn: "Transaction[bytes]", first: bytes, stop: bytes) -> None:
+    """Deletes the values whose keys are from `first` up to `stop`."""
     cursor = txn.cursor()
-    while cursor.set_range(first) and cursor.key().startswith(prefix):
+    while cursor.set_range(first) and cursor.key() < stop:
         cursor.delete()

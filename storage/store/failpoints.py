@@ -30,6 +30,13 @@ POINTS = (
     "create.before",
     "create.written",
     "create.after",
+    "migrate.before",
+    "migrate.written",
+    "migrate.after",
+    "graph.created",
+    "graph.renamed",
+    "graph.dropped",
+    "graph.removed",
 )
 
 
@@ -55,7 +62,7 @@ def arm(plan: str) -> None:
 
 
 def arm_from_environment() -> None:
-    if plan := os.environ.get("RANKD_FAILPOINTS"):
+    if (plan := os.environ.get("RANKD_FAILPOINTS")) and not _traps:  # Each graph's engine asks.
         arm(plan)
 
 

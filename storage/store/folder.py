@@ -10,30 +10,41 @@ from rankd.storage.disk.atomic import sync_folder
 from rankd.storage.disk.layout import DATA_FILE, LOCK_FILE, NEXT_DATA_FILE
 
 # A folder that holds only these has no store yet. A volume of its own comes with lost+found.
-_LEFTOVERS = {LOCK_FILE, NEXT_DATA_FILE, "lost+found", ".DS_Store"}
+_LEFTOVERS = {LOCK_FILE, NEXT_DATA_FILE, "graphs", "lost+found", ".DS_Store"}
 
 # The lock file holds a process id, and then this once the folder has held a store.
 _HOLDER_BYTES = 16
 _USED = b"used\n"
 
 
-def lock_folder(folder: Path, create: bool) -> int:
-    """A descriptor that holds the lock until it is closed or the process ends, however it ends."""
+def lock_folder(folder: Path, read_only: bool) -> int:
+    """A descriptor that holds the lock until it is closed or the process ends, however it ends.
+
+    A reader writes nothing, so it works on a read-only mount. Where no lock file is, no daemon is either.
+    """
     try:
-        _prepare(folder, create)
-        descriptor = os.open(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o600)
+        _prepare(folder, create=not read_only)
+        if read_only:
+            descriptor = os.open(
+                folder / (LOCK_FILE if (folder / LOCK_FILE).exists() else DATA_FILE), os.O_RDONLY
+            )
+        else:
+            descriptor = os.open(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise StorageError(f"cannot open the store in {folder}: {error.strerror}") from None
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if read_only else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except OSError as error:
         holder = os.read(descriptor, _HOLDER_BYTES).strip()
+        with suppress(OSError):  # This succeeds if the holder is a reader, which leaves no id.
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            holder = b""
         os.close(descriptor)
         if not isinstance(error, BlockingIOError):
             raise StorageError(f"cannot lock the store in {folder}: {error.strerror}") from None
         process = f"rankd process {holder.decode()}" if holder.isdigit() else "another rankd process"
         raise StorageError(f"the store in {folder} is in use by {process}") from None
-    with suppress(OSError):  # On a full disk the lock holds all the same.
+    with suppress(OSError):  # On a full disk, and for a reader, the lock holds all the same.
         os.pwrite(descriptor, f"{os.getpid():<{_HOLDER_BYTES - 1}}\n".encode(), 0)
     return descriptor
 

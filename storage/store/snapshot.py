@@ -4,13 +4,14 @@ import hashlib
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import BinaryIO
 
 from rankd.core.errors import DamagedDataError
-from rankd.storage.store.blocks import Contents, Head, Image, decode_blocks, describe, encode_block
+from rankd.storage.store.blocks import FORMAT, Contents, Head, Image, decode_blocks, describe, encode_block
 
-FORMAT = 1
 MAGIC = b"\x89rankd\r\n"  # As in PNG, a transfer that mangles binary files breaks it.
-PIECE_BYTES = 1 << 20
+CHUNK_BYTES = PIECE_BYTES = 1 << 20
 
 _VERSION = struct.Struct("<I")
 _LENGTH = struct.Struct("<Q")
@@ -18,14 +19,14 @@ _CRC = struct.Struct("<I")
 
 
 def write_snapshot(contents: Contents) -> Iterator[bytes]:
-    """The snapshot in pieces of at most PIECE_BYTES."""
+    """The snapshot in chunks of at most CHUNK_BYTES."""
     digest, pending = hashlib.sha256(), bytearray()
     for part in _parts(contents):
         digest.update(part)
         pending += part
-        while len(pending) >= PIECE_BYTES:
-            yield bytes(pending[:PIECE_BYTES])
-            del pending[:PIECE_BYTES]
+        while len(pending) >= CHUNK_BYTES:
+            yield bytes(pending[:CHUNK_BYTES])
+            del pending[:CHUNK_BYTES]
     if pending:
         yield bytes(pending)
     yield digest.digest()
@@ -44,9 +45,16 @@ def _frame(payload: bytes) -> Iterator[bytes]:
         yield _CRC.pack(zlib.crc32(checked))
 
 
-def read_snapshot(pieces: Iterable[bytes]) -> Image:
-    """Returns only after `pieces` has ended, with every checksum right."""
-    stream = _Stream(pieces)
+def file_chunks(file: BinaryIO) -> Iterator[bytes]:
+    return iter(partial(file.read, CHUNK_BYTES), b"")
+
+
+def check_snapshot_start(file: BinaryIO) -> None:
+    """Refuse a file that is no snapshot, or too new a one, by its first bytes. Reads those from `file`."""
+    _read_format(_Stream([file.read(len(MAGIC) + _VERSION.size)]))
+
+
+def _read_format(stream: "_Stream") -> int:
     if not MAGIC.startswith(stream.read_up_to(len(MAGIC))) or not stream.position:
         raise DamagedDataError("this is not a rankd snapshot")
     version = int.from_bytes(stream.read_up_to(_VERSION.size), "little")
@@ -54,8 +62,15 @@ def read_snapshot(pieces: Iterable[bytes]) -> Image:
         raise DamagedDataError(
             f"the snapshot has format {version}, newer than this rankd's {FORMAT}: upgrade"
         )
+    return version
+
+
+def read_snapshot(chunks: Iterable[bytes]) -> Image:
+    """Returns only after `chunks` has ended, with every checksum right."""
+    stream = _Stream(chunks)
+    version = _read_format(stream)
     try:
-        head = Head.unpack(stream.read_frame("the head"))
+        head = Head.unpack(stream.read_frame("the head"), version)
         image = decode_blocks(head, lambda key: stream.read_frame(describe(key)))
         digest = stream.digest.digest()
         if stream.read(len(digest)) != digest:
@@ -68,15 +83,15 @@ def read_snapshot(pieces: Iterable[bytes]) -> Image:
 
 
 class _Stream:
-    def __init__(self, pieces: Iterable[bytes]) -> None:
-        self._pieces = iter(pieces)
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks = iter(chunks)
         self._pending = bytearray()
         self.digest = hashlib.sha256()
         self.position = 0
 
     def read_up_to(self, size: int) -> bytes:
-        while len(self._pending) < size and (piece := next(self._pieces, None)) is not None:
-            self._pending += piece
+        while len(self._pending) < size and (chunk := next(self._chunks, None)) is not None:
+            self._pending += chunk
         taken = bytes(self._pending[:size])
         del self._pending[:size]
         self.digest.update(taken)

@@ -3,7 +3,8 @@
 import errno
 import os
 import struct
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,44 +15,59 @@ from rankd.core.errors import DamagedDataError, StorageError
 from rankd.storage.disk.atomic import sync_folder
 from rankd.storage.disk.layout import DATA_FILE, NEXT_DATA_FILE
 from rankd.storage.store import chunks, failpoints
-from rankd.storage.store.blocks import BlockKey, Contents, Head, Image, decode_blocks, describe, encode_block
+from rankd.storage.store.blocks import (
+    FORMAT,
+    BlockKey,
+    Contents,
+    Head,
+    Image,
+    decode_blocks,
+    describe,
+    encode_block,
+)
 from rankd.storage.store.chunks import Transaction, get_value, put_value
 from rankd.storage.store.folder import lock_folder, mark_used, was_used
-
-FORMAT = 1
+from rankd.storage.store.log import Entry, Record, pack_record, unpack_record
 
 _FORMAT_KEY, _HEAD_KEY, _LOG_PREFIX, _TIP_KEY, _BLOCKS_DB = b"format", b"head", b"log", b"tip", b"blocks"
 _NUMBER = struct.Struct(">Q")
-_TIP = struct.Struct("<QQ")  # The last revision, and the LMDB transaction that wrote this.
+_TIP = struct.Struct("<QQQQ")
 _BULK_BYTES = 32 << 20  # LMDB keeps a transaction's pages in memory, so a new file is written in several.
 # Each commit lands on other pages, which stay resident with their neighbours until the file is unmapped.
 _COMMITS_PER_MAP = 64
-_LARGE_RECORD_BYTES = 1 << 20
-_RECORD_COST = 256  # Reading a record costs about as much as replaying this many bytes of steps.
+_LARGE_WRITE_BYTES = 1 << 20
 
 
-class Record(NamedTuple):
-    """The packed steps of the writes that shared a commit, which made the revisions `first` to `last`."""
+class _Tip(NamedTuple):
+    """The log's last revision, the LMDB transaction that wrote this, and the range of the records' numbers."""
 
-    first: int
-    last: int
-    steps: bytes
+    revision: int
+    transaction: int
+    first_record: int = 0
+    next_record: int = 0
 
 
 class Store:
-    """For one thread at a time. A write that raises has changed nothing, and a later one may succeed."""
+    """A write that raises has changed nothing, and a later one may succeed.
 
-    def __init__(self, folder: Path, create: bool = True) -> None:
+    Any thread may call `append`, `read` and `checkpoint`. The caller keeps them away from `install`.
+    """
+
+    def __init__(self, folder: Path, read_only: bool = False) -> None:
         self.folder = folder
-        self.log_cost = 0  # Of replaying the log, in bytes of steps.
-        self._path = folder / DATA_FILE
-        self._lock = lock_folder(folder, create)
+        self.format = (
+            FORMAT  # Of the file that was last read. An older one must be replaced before any write.
+        )
+        self._path, self._next_path = folder / DATA_FILE, folder / NEXT_DATA_FILE
+        self._read_only = read_only
+        self._lock = lock_folder(folder, read_only)
+        self._transacting = threading.Lock()
         self._environment: lmdb.Environment | None = None
-        self._transaction = 0  # The id of the last one that is known to have committed.
+        self._tip = _Tip(0, 0)  # Of the last transaction that is known to have committed.
         self._in_doubt = False
         self._file: os.stat_result | None = None  # The one that was last read or swapped in.
-        with suppress(OSError):
-            (folder / NEXT_DATA_FILE).unlink()
+        if not read_only:
+            self.discard_prepared()
 
     def close(self) -> None:
         self._unmap()
@@ -86,18 +102,19 @@ class Store:
 
     def read(self) -> tuple[Image, list[Record]]:
         """The checkpoint, and the records that follow it."""
-        self._unmap()
-        try:
-            with self.blamed_for_damage():
-                chunks.check_file(self._path)
-            with chunks.open_file(self._path) as environment:
-                self._check_format(environment)
-                self._file = self._path.stat()
-                mark_used(self._lock)
+        with self._transacting:
+            self._unmap()
+            try:
                 with self.blamed_for_damage():
-                    return self._read_contents(environment)
-        except (OSError, lmdb.Error) as error:
-            raise StorageError(f"cannot read the store in {self.folder}: {_reason(error)}") from None
+                    chunks.check_file(self._path)
+                with chunks.open_file(self._path, read_only=self._read_only) as environment:
+                    self.format = self._read_format(environment)
+                    self._file = self._path.stat()
+                    mark_used(self._lock)
+                    with self.blamed_for_damage():
+                        return self._read_contents(environment)
+            except (OSError, lmdb.Error) as error:
+                raise StorageError(f"cannot read the store in {self.folder}: {_reason(error)}") from None
 
     @contextmanager
     def blamed_for_damage(self) -> Iterator[None]:
@@ -109,47 +126,60 @@ class Store:
             ) from None
 
     def append(self, record: Record) -> None:
-        with self._writing(record.last) as txn:
-            put_value(txn, _log_key(record.first), _NUMBER.pack(record.last) + record.steps)
-            failpoints.reach("commit.before")
-        self.log_cost += _RECORD_COST + len(record.steps)
-        if self._transaction % _COMMITS_PER_MAP == 0 or len(record.steps) > _LARGE_RECORD_BYTES:
+        payload = pack_record(record)
+        with self._transacting:
+            number = self._tip.next_record
+            with self._writing(len(payload), revision=record[-1].revision, next_record=number + 1) as txn:
+                put_value(txn, _log_key(number), payload)
+                failpoints.reach("commit.before")
+
+    def checkpoint(self, head: Head, blocks: list[tuple[BlockKey, bytes]], records: int) -> None:
+        """In one transaction, write the blocks that have changed, and drop the `records` that they hold."""
+        packed = head.pack()
+        room = len(packed) + sum(len(block) + chunks.CHUNK_BYTES for _, block in blocks)
+        with self._transacting:
+            first = self._tip.first_record + records
+            with self._writing(room, first_record=first) as txn:
+                database = self._map().open_db(_BLOCKS_DB, txn, create=False)
+                for key, block in blocks:
+                    chunks.replace_value(txn, _block_key(key), block, database)
+                chunks.replace_value(txn, _HEAD_KEY, packed)
+                chunks.delete_range(txn, _LOG_PREFIX, _log_key(first))
+                failpoints.reach("checkpoint.before")
             self._unmap()
 
-    def withdraw(self, revision: int) -> None:
-        """Take back the records after `revision`, which must be where one ends."""
-        with self._writing(revision) as txn:
-            chunks.delete_from(txn, _log_key(revision + 1), _LOG_PREFIX)
-
-    def checkpoint(self, contents: Contents, dirty: Iterable[BlockKey]) -> None:
-        """Write the blocks that differ from the last checkpoint's and empty the log, in one transaction."""
-        with self._writing(contents.head.revision) as txn:
-            blocks = self._map().open_db(_BLOCKS_DB, txn, create=False)
-            for key in dirty:
-                chunks.replace_value(txn, _block_key(key), encode_block(contents, key), blocks)
-            put_value(txn, _HEAD_KEY, contents.head.pack())
-            chunks.delete_from(txn, _LOG_PREFIX, _LOG_PREFIX)
-            failpoints.reach("checkpoint.before")
-        self.log_cost = 0
-        self._unmap()
-
-    def seal(self, revision: int) -> None:
+    def seal(self) -> None:
         """Commit nothing new. LMDB falls back on its previous commit in silence if the last one's number is
         damaged, and after this the two hold the same graph."""
-        with self._writing(revision):
+        with self._transacting, self._writing(0):
             pass
 
-    def replace(self, contents: Contents, purpose: str) -> None:
-        """Swap in a new file that holds `contents` alone. `purpose` names the failure points."""
+    def replace(self, contents: Contents, purpose: str, log: Sequence[Record] = ()) -> None:
+        """Swap in a new file that holds `contents` and then `log`. `purpose` names the failure points."""
+        try:
+            self.prepare(contents, purpose)
+            self.install(contents.head, purpose, log)
+        finally:
+            self.discard_prepared()
+
+    def prepare(self, contents: Contents, purpose: str) -> None:
+        """The slow half of `replace`, during which records may still be appended to the old file."""
         self._refuse_if_in_doubt()
-        fresh = self.folder / NEXT_DATA_FILE
         try:
             failpoints.reach(f"{purpose}.before")
-            fresh.unlink(missing_ok=True)
-            transaction = _write_file(fresh, contents)
+            self._next_path.unlink(missing_ok=True)
+            _write_blocks(self._next_path, contents)
+        except (OSError, lmdb.Error) as error:
+            raise self._write_error(error) from None
+
+    def install(self, head: Head, purpose: str, log: Sequence[Record] = ()) -> None:
+        """The quick half of `replace`: finish the prepared file, and rename it over the old one."""
+        self._refuse_if_in_doubt()
+        try:
+            tip = _finish_file(self._next_path, head, log)
             failpoints.reach(f"{purpose}.written")
             self._unmap()
-            os.replace(fresh, self._path)
+            os.replace(self._next_path, self._path)
             self._in_doubt = True
             self._file = self._path.stat()
             sync_folder(self.folder)
@@ -159,61 +189,72 @@ class Store:
         except (OSError, lmdb.Error) as error:
             self._refuse_if_in_doubt()
             raise self._write_error(error) from None
-        finally:
-            with suppress(OSError):
-                fresh.unlink()
-        self._transaction, self.log_cost = transaction, 0
+        self._tip, self.format = tip, FORMAT
 
-    def _check_format(self, environment: lmdb.Environment) -> None:
+    def discard_prepared(self) -> None:
+        with suppress(OSError):
+            self._next_path.unlink()
+
+    def _read_format(self, environment: lmdb.Environment) -> int:
         with environment.begin() as txn:
             version = txn.get(_FORMAT_KEY, b"").removeprefix(b"rankd ")
-        if version.isdigit() and len(version) < 10 and int(version) > FORMAT:
+        format = int(version) if version.isdigit() and len(version) < 10 else 0
+        if format > FORMAT:
             raise DamagedDataError(
-                f"the store in {self.folder} has format {int(version)}, "
-                f"newer than this rankd's {FORMAT}: upgrade"
+                f"the store in {self.folder} has format {format}, newer than this rankd's {FORMAT}: upgrade"
             )
-        if version != b"%d" % FORMAT:
+        if not format:
             raise DamagedDataError(f"{self._path} is damaged or is not a rankd store: it names no format")
+        return format
 
     def _read_contents(self, environment: lmdb.Environment) -> tuple[Image, list[Record]]:
         try:
             blocks = environment.open_db(_BLOCKS_DB, create=False)
             with environment.begin() as txn:
-                head = Head.unpack(get_value(txn, _HEAD_KEY, "the head"))
-                revision, transaction = _TIP.unpack(get_value(txn, _TIP_KEY, "the log's tip"))
-                if transaction != environment.info()["last_txnid"]:
+                head = Head.unpack(get_value(txn, _HEAD_KEY, "the head"), self.format)
+                unnumbered = bytes(2 * _NUMBER.size if self.format == 1 else 0)
+                tip = _Tip(*_TIP.unpack(get_value(txn, _TIP_KEY, "the log's tip") + unnumbered))
+                if tip.transaction != environment.info()["last_txnid"]:
                     raise DamagedDataError("LMDB's last commit is not the one that the log's tip names")
                 image = decode_blocks(
                     head, lambda key: get_value(txn, _block_key(key), describe(key), blocks)
                 )
-                records = list(_read_log(txn, head.revision, revision))
+                read_log = _read_log_of_format_1 if self.format == 1 else _read_log
+                records = list(read_log(txn, head.revision, tip))
         except (lmdb.Error, struct.error) as error:
             raise DamagedDataError(str(error)) from None
-        self._transaction = transaction
-        self.log_cost = sum(_RECORD_COST + len(record.steps) for record in records)
+        self._tip = tip
         return image, records
 
     @contextmanager
-    def _writing(self, revision: int) -> Iterator["Transaction[bytes]"]:
-        """A durable transaction, after which the store is at `revision`."""
+    def _writing(self, room: int, **changes: int) -> Iterator["Transaction[bytes]"]:
+        """A durable transaction that writes about `room` bytes, and makes these changes to the tip."""
         self.check_in_place()
+        tip, large = (
+            self._tip._replace(transaction=self._tip.transaction + 1, **changes),
+            room > _LARGE_WRITE_BYTES,
+        )
         try:
-            with self._map().begin(write=True) as txn:
+            if large:
+                self._unmap()
+            with self._map(room).begin(write=True) as txn:
                 yield txn
-                put_value(txn, _TIP_KEY, _TIP.pack(revision, self._transaction + 1))
+                put_value(txn, _TIP_KEY, _TIP.pack(*tip))
         except (OSError, lmdb.Error) as error:
             self._unmap()
             with suppress(OSError, lmdb.Error):
                 self._give_back_room()
             raise self._write_error(error) from None
-        self._transaction += 1
+        self._tip = tip
+        if large or tip.transaction % _COMMITS_PER_MAP == 0:
+            self._unmap()
 
-    def _map(self) -> lmdb.Environment:
+    def _map(self, room: int = 0) -> lmdb.Environment:
         if self._environment is not None:
             return self._environment
         self._refuse_if_in_doubt()
-        environment = chunks.open_file(self._path)
-        if environment.info()["last_txnid"] != self._transaction:
+        environment = chunks.open_file(self._path, room)
+        if environment.info()["last_txnid"] != self._tip.transaction:
             environment.close()
             self._in_doubt = True
             self._refuse_if_in_doubt()
@@ -245,9 +286,8 @@ class Store:
         )
 
 
-def _write_file(path: Path, contents: Contents) -> int:
-    """Returns the id of its last transaction."""
-    with chunks.open_file(path, sync=False) as environment:
+def _write_blocks(path: Path, contents: Contents) -> None:
+    with chunks.open_file(path, chunks.ANY_ROOM, sync=False) as environment:
         blocks = environment.open_db(_BLOCKS_DB)
         keys = iter(sorted(contents.head.block_keys(), key=_block_key))  # In order, LMDB fills its pages.
         written = _BULK_BYTES
@@ -258,28 +298,51 @@ def _write_file(path: Path, contents: Contents) -> int:
                     payload = encode_block(contents, key)
                     put_value(txn, _block_key(key), payload, blocks)
                     written += len(payload)
+        environment.sync(True)
+
+
+def _finish_file(path: Path, head: Head, log: Sequence[Record]) -> _Tip:
+    revision = log[-1][-1].revision if log else head.revision
+    with chunks.open_file(path, chunks.ANY_ROOM, sync=False) as environment:
+        with environment.begin(write=True) as txn:
+            txn.put(_FORMAT_KEY, b"rankd %d" % FORMAT)
+            put_value(txn, _HEAD_KEY, head.pack())
+            for number, record in enumerate(log):
+                put_value(txn, _log_key(number), pack_record(record))
         for _ in range(2):  # As in `Store.seal`.
             with environment.begin(write=True) as txn:
-                transaction = txn.id()
-                txn.put(_FORMAT_KEY, b"rankd %d" % FORMAT)
-                put_value(txn, _HEAD_KEY, contents.head.pack())
-                put_value(txn, _TIP_KEY, _TIP.pack(contents.head.revision, transaction))
+                tip = _Tip(revision, txn.id(), 0, len(log))
+                put_value(txn, _TIP_KEY, _TIP.pack(*tip))
         environment.sync(True)
-    return transaction
+    return tip
 
 
-def _read_log(txn: "Transaction[bytes]", revision: int, tip: int) -> Iterator[Record]:
-    while revision != tip:
+def _read_log(txn: "Transaction[bytes]", revision: int, tip: _Tip) -> Iterator[Record]:
+    for number in range(tip.first_record, tip.next_record):
+        what = f"the record of revision {revision + 1}"
+        record = unpack_record(get_value(txn, _log_key(number), what), what)
+        revisions = [revision, *(entry.revision for entry in record)]
+        if not record or revisions != sorted(revisions):
+            raise DamagedDataError(f"{what} is out of order")
+        revision = revisions[-1]
+        yield record
+    if revision != tip.revision:
+        raise DamagedDataError(f"the log ends at revision {revision}, and its tip names {tip.revision}")
+
+
+def _read_log_of_format_1(txn: "Transaction[bytes]", revision: int, tip: _Tip) -> Iterator[Record]:
+    """There a record's key is its first revision, and it holds its last one and events without times."""
+    while revision != tip.revision:
         first = revision + 1
         payload = get_value(txn, _log_key(first), f"the record of revision {first}")
         (revision,) = _NUMBER.unpack_from(payload)
-        if not first <= revision <= tip:
+        if not first <= revision <= tip.revision:
             raise DamagedDataError(f"the record of revision {first} ends at revision {revision}")
-        yield Record(first, revision, payload[_NUMBER.size :])
+        yield [Entry(revision, payload[_NUMBER.size :])]
 
 
-def _log_key(revision: int) -> bytes:
-    return _LOG_PREFIX + _NUMBER.pack(revision)
+def _log_key(number: int) -> bytes:
+    return _LOG_PREFIX + _NUMBER.pack(number)
 
 
 def _block_key(key: BlockKey) -> bytes:

@@ -5,9 +5,7 @@ import pytest
 
 from rankd.core.base.arrays import NONE, Names
 from rankd.core.errors import DamagedDataError
-from rankd.core.live.edits import ADD_EDGE, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT
 from rankd.core.names.table import NameTable
-from rankd.storage.store.steps import pack_step, unpack_steps
 
 
 def test_the_table_agrees_with_a_dictionary_through_growth_and_removal():
@@ -25,25 +23,6 @@ def test_the_table_agrees_with_a_dictionary_through_growth_and_removal():
     spelled = table.all_names().strings()
     assert {name.encode(): v for v, name in enumerate(spelled) if name} == ids
     assert [table.find(name) for name in pool] == [ids.get(name, NONE) for name in pool]
-
-
-def test_steps_become_edits_and_only_additions_add_names():
-    random, table, ids = Random(2), NameTable(Names.pack([])), {}
-    steps = []
-    for _ in range(5000):
-        kind = random.randrange(4)
-        source, target = (b"%0*d" % (random.choice([1, 1, 1, 4096]), random.randrange(900)) for _ in "st")
-        steps.append(
-            (kind, source, target if kind in (ADD_EDGE, REMOVE_EDGE) else b"", random.uniform(-9, 9))
-        )
-    packed = b"".join(pack_step(*step) for step in steps)
-    assert list(unpack_steps(packed)) == steps
-    for (kind, source, target, weight), edit in zip(steps, table.resolve(packed), strict=True):
-        if kind in (ADD_EDGE, SET_WEIGHT):
-            for name in filter(None, (source, target)):
-                ids.setdefault(name, len(ids))
-        assert (edit["kind"], edit["source"], edit["weight"]) == (kind, ids.get(source, NONE), weight)
-        assert kind in (SET_WEIGHT, REMOVE_VERTEX) or edit["target"] == ids.get(target, NONE)
 
 
 def test_a_name_that_two_ids_share_is_damage():

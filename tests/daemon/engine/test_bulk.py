@@ -10,7 +10,7 @@ from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from rankd.storage.store.store import Store
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
-from tests.daemon.engine.threads import PATIENCE, held_in, in_thread, queued
+from tests.daemon.engine.threads import PATIENCE, committed, held_in, in_thread
 
 
 def test_imports_recomputes_and_writes_mix(engine, model):
@@ -85,17 +85,17 @@ def test_recompute_changes_the_settings_for_good(engine, folder, model):
         assert reopened.query("b").rank == 1.5
 
 
-def test_a_recompute_holds_up_writes_but_no_read(engine, monkeypatch):
+def test_a_recompute_holds_up_ranking_but_no_commit_and_no_read(engine, monkeypatch):
     engine.write(Change([("a", "b", 1.0)]))
 
     def read_everything():
         personal = engine.personalized([("a", 1.0)], 1, [], 1e-6, lambda: False)
         return engine.query("b").revision, engine.explain("b", 1).revision, personal[0], engine.snapshot()[0]
 
-    with held_in(monkeypatch, Store, "replace", lambda: engine.recompute(damping=0.5)):
+    with held_in(monkeypatch, Store, "prepare", lambda: engine.recompute(damping=0.5)):
         assert in_thread(read_everything).result(PATIENCE) == (1, 1, 1, 1)
-        (write,) = queued(engine, lambda: engine.write(Change([("b", "c", 1.0)])))
-    assert write.result(PATIENCE).revision == 3
+        (write,) = committed(engine, lambda: engine.write(Change([("b", "c", 1.0)])))
+    assert (write.result(PATIENCE).revision, write.result().edges_added, engine.revision) == (2, 1, 3)
     assert engine.query("c").rank == pytest.approx(1.75)
 
 
@@ -107,12 +107,12 @@ def test_a_snapshot_is_one_revision_and_restores_bit_for_bit_without_a_solve(
     for _ in range(40):
         model.write(engine, **model.random_change(random))
     before = exported(engine)
-    revision, pieces = engine.snapshot()
+    revision, chunks = engine.snapshot()
     engine.write(Change(remove_vertices=list(before), add_edges=[("x", "y", 1.0)]))
 
     with Engine.open(tmp_path / "other") as other:
         monkeypatch.setattr(LiveGraph, "solve", lambda *_: pytest.fail("solved"))
-        assert other.restore(pieces, only_if_empty=True).revision == revision + 1
+        assert other.restore(chunks, only_if_empty=True).revision == revision + 1
         assert other.status().damping == 0.7
         after = exported(other)
         assert {v: (r.rank, r.normalized) for v, r in after.items()} == {

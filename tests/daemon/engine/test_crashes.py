@@ -25,7 +25,7 @@ from tests.daemon.engine.threads import in_thread
 ROUNDS = int(os.environ.get("RANKD_FAULT_ROUNDS", "6"))
 AT_RANDOM = None
 FIRST = ["create.written", "commit.after", "checkpoint.before", "import.written", "restore.after", AT_RANDOM]
-OTHERS = [point for point in POINTS if point not in FIRST]
+OTHERS = [point for point in POINTS if point not in FIRST and not point.startswith(("migrate", "graph"))]
 # The range of the pass at which a point kills. A start with a long log takes the first checkpoint for itself.
 PASSES = {"commit": (1, 100), "apply": (1, 100), "checkpoint": (2, 4)}
 # Missing edges with long names: they fill the log, and so bring on checkpoints.

@@ -15,9 +15,10 @@ from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.offline import verify_store
 from rankd.storage.store.blocks import Contents
+from rankd.storage.store.events import pack_event
+from rankd.storage.store.log import Entry
 from rankd.storage.store.snapshot import read_snapshot, write_snapshot
-from rankd.storage.store.steps import pack_step
-from rankd.storage.store.store import Record, Store
+from rankd.storage.store.store import Store
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
 
 PAGE = 4096
@@ -55,8 +56,8 @@ def mutated(random, original):
 def edit_lmdb(folder, edit):
     """The tip is kept right, so that only the edit is wrong."""
     opened = Store(folder)
-    records = opened.read()[1]
-    with opened._writing(records[-1].last) as txn:
+    opened.read()
+    with opened._writing(0) as txn:
         edit(txn, opened._map().open_db(b"blocks", txn))
     opened.close()
 
@@ -106,11 +107,11 @@ def test_no_flipped_bit_of_a_meta_page_takes_a_stopped_store_back(engine, folder
     [
         (lambda txn, blocks: txn.delete(b"e\0\0\0\0\0\0\0\1", db=blocks), "chunk 1 of block 0 of the edges"),
         (lambda txn, blocks: txn.delete(b"r\0\0\0\1\0\0\0\0", db=blocks), "block 1 of the ranks is missing"),
-        (lambda txn, _: txn.delete(b"log" + (3).to_bytes(8) + bytes(4)), "revision 3 is missing"),
-        (lambda txn, _: txn.delete(b"log" + (6).to_bytes(8) + bytes(4)), "revision 6 is missing"),
+        (lambda txn, _: txn.delete(b"log" + (1).to_bytes(8) + bytes(4)), "revision 3 is missing"),
+        (lambda txn, _: txn.delete(b"log" + (4).to_bytes(8) + bytes(4)), "revision 6 is missing"),
         (lambda txn, _: txn.delete(b"head" + bytes(4)), "the head is missing"),
         (lambda txn, blocks: txn.drop(blocks), "damaged"),
-        (lambda txn, _: txn.put(b"format", b"rankd 2"), "format 2, newer"),
+        (lambda txn, _: txn.put(b"format", b"rankd 3"), "format 3, newer"),
     ],
 )
 def test_a_store_with_a_missing_part_or_a_newer_format_is_refused_by_name(filled, crash_copy, edit, message):
@@ -134,23 +135,25 @@ def test_another_programs_lmdb_and_an_empty_file_are_refused(folder):
 
 
 @pytest.mark.parametrize(
-    "steps",
+    "events",
     [
-        pack_step(0, b"a", b"b", 1.0)[:-1],
-        pack_step(0, b"a", b"b", 1.0) + b"x",
-        pack_step(9, b"a", b"", 1.0),
-        pack_step(0, b"a", b"", 1.0),
-        pack_step(0, b"a" * 5000, b"b", 1.0),
-        pack_step(0, b"a", b"\xff", 1.0),
-        pack_step(0, b"a", b"b", np.nan),
-        pack_step(2, b"a", b"", -1.0),
+        pack_event(0, b"a", b"b", 1.0)[:-1],
+        pack_event(0, b"a", b"b", 1.0) + b"x",
+        pack_event(9, b"a", b"", 1.0),
+        pack_event(0, b"a", b"", 1.0),
+        pack_event(0, b"a" * 5000, b"b", 1.0),
+        pack_event(0, b"a", b"\xff", 1.0),
+        pack_event(0, b"a", b"b", np.nan),
+        pack_event(2, b"a", b"", -1.0),
+        pack_event(6, b"", b"b", 1.0),
+        pack_event(7, b"", b"", 0.0, np.inf),
     ],
-    ids=range(8),
+    ids=range(10),
 )
-def test_a_malformed_record_with_a_right_checksum_is_refused(engine, crash_copy, steps):
+def test_a_malformed_record_with_a_right_checksum_is_refused(engine, crash_copy, events):
     with closing(Store(crash_copy())) as opened:
         opened.read()
-        opened.append(Record(1, 1, steps))
+        opened.append([Entry(1, events)])
     with pytest.raises(DamagedDataError, match="logged"):
         Engine.open(opened.folder)
 
@@ -170,7 +173,7 @@ def test_every_mutated_snapshot_is_refused_and_the_graph_stays(filled):
     [
         (lambda whole: b"", "not a rankd snapshot"),
         (lambda whole: b"source,target\na,b\n", "not a rankd snapshot"),
-        (lambda whole: whole[:8] + b"\2" + whole[9:], "format 2, newer"),
+        (lambda whole: whole[:8] + b"\3" + whole[9:], "format 3, newer"),
         (lambda whole: whole[:10], "truncated"),
         (lambda whole: whole[:-1], "truncated"),
         (lambda whole: whole + b"\0", "bytes follow"),
@@ -194,7 +197,10 @@ def rewritten(image):
         span = slice(offsets[first], offsets[last])
         return Csr(offsets[first : last + 1] - offsets[first], targets[span], weights[span])
 
-    return write_snapshot(Contents(image.head, names, rows, *image[3:]))
+    def history(first, last):
+        return image.history.part(slice(first, last), *image.graph.offsets[[first, last]])
+
+    return write_snapshot(Contents(image.head, names, rows, *image[3:-1], history))
 
 
 def test_a_snapshot_with_right_checksums_and_wrong_contents_is_refused_or_still_right(engine, model):
@@ -204,7 +210,7 @@ def test_a_snapshot_with_right_checksums_and_wrong_contents_is_refused_or_still_
     original = b"".join(engine.snapshot()[1])
     for _ in range(300):
         image = read_snapshot([original])
-        columns = [image.graph.targets, image.graph.weights, image.names.text, *image[3:]]
+        columns = [image.graph.targets, image.graph.weights, image.names.text, *image[3:-1]]
         column = random.choice(columns)
         wrong = {
             "f": [np.nan, np.inf, -1, 0, 1e300, 3.3],

@@ -5,14 +5,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from random import Random
 
+import lmdb
 import pytest
 
 from rankd.core.errors import InvalidInputError, StorageError
 from rankd.core.live.graph import LiveGraph
-from rankd.daemon.engine import Engine, writer
+from rankd.daemon.engine import Engine, ranker
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.offline import restore_store, snapshot_store, verify_store
-from rankd.storage.store import failpoints, store
+from rankd.storage.store import failpoints
 from rankd.storage.store.snapshot import read_snapshot
 from rankd.storage.store.store import Store
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
@@ -76,9 +77,9 @@ def test_a_crash_loses_no_write_and_a_second_crash_none_either(engine, model, cr
 def test_a_checkpoint_writes_only_the_blocks_that_changed(engine, monkeypatch):
     engine.load(edge_table([(f"u{i}", f"v{i}", 1.0) for i in range(20_000)]))
     engine.write(Change([("u7", "v7", 2.0), ("u7", "v8", 1.0)]))
-    written, encode = [], store.encode_block
+    written, encode = [], ranker.encode_block
     monkeypatch.setattr(
-        store, "encode_block", lambda contents, key: written.append(key) or encode(contents, key)
+        ranker, "encode_block", lambda contents, key: written.append(key) or encode(contents, key)
     )
     engine.close()
     assert {("edges", 0), ("ranks", 0)} <= set(written)
@@ -86,25 +87,25 @@ def test_a_checkpoint_writes_only_the_blocks_that_changed(engine, monkeypatch):
 
 
 def test_the_log_the_store_and_the_names_stay_the_same_size_under_churn(engine, monkeypatch, crash_copy):
-    monkeypatch.setattr(writer, "MIN_LOG_COST", 20_000)
+    monkeypatch.setattr(ranker, "MIN_LOG_COST", 20_000)
+    monkeypatch.setattr(ranker, "_PAUSE_PER_CHECKPOINT", 0)
     random, sizes = Random(3), []
     for step in range(1200):
         fresh = [f"vertex-{step}-{i}" for i in range(10)]
         edges = [(v, f"vertex-{step - random.randrange(min(step, 20) + 1)}-0", 1.0) for v in fresh]
         engine.write(Change(edges, remove_vertices=[f"vertex-{step - 50}-{i}" for i in range(10)]))
-        names = engine._writer.graph.names
+        names = engine._ranker.graph.names
         sizes.append((engine.store_bytes, names.slots, len(names.names_by_id.text)))
     assert engine.status().vertices == 500
     for column in zip(*sizes, strict=True):
         assert max(column[400:]) <= 1.5 * max(column[:400])
-    until(lambda: engine._writer.store.log_cost <= 20_000 and engine.queue_depth == 0)
+    until(lambda: engine._ranker.log_cost <= 20_000 and engine.queue_depth == 0)
     assert len(logged_records(crash_copy())) < 40
 
 
-@pytest.mark.parametrize("point", ["commit.before", "commit.after", "apply.after"])
-def test_a_failed_write_changes_nothing_and_the_next_succeeds(engine, model, crash_copy, point):
+def test_a_failed_commit_changes_nothing_and_the_next_succeeds(engine, model, crash_copy):
     model.write(engine, add_edges=[("a", "b", 1.0)])
-    failpoints.arm(f"{point}=raise@1")
+    failpoints.arm("commit.before=raise@1")
     with pytest.raises(StorageError, match="nothing was changed"):
         engine.write(Change([("x", "a", 1.0)], remove_vertices=["b"]))
     model.check(engine)
@@ -146,7 +147,7 @@ def test_after_a_swap_that_may_not_have_reached_the_disk_writes_are_refused(engi
 
 
 def test_failed_checkpoints_lose_nothing(engine, model, folder, monkeypatch, caplog):
-    monkeypatch.setattr(writer, "MIN_LOG_COST", 2000)
+    monkeypatch.setattr(ranker, "MIN_LOG_COST", 2000)
     random = Random(4)
     failpoints.arm("checkpoint.before=raise")
     for _ in range(30):
@@ -159,7 +160,7 @@ def test_failed_checkpoints_lose_nothing(engine, model, folder, monkeypatch, cap
         model.check(reopened)
 
 
-def test_on_a_full_disk_writes_fail_and_reads_go_on_until_there_is_room(engine, model, crash_copy):
+def test_on_a_full_disk_writes_fail_and_reads_go_on_until_there_is_room(engine, model, crash_copy, caplog):
     random = Random(5)
     large = [(f"{i:03000}", "hub", 1.0) for i in range(100)]
     with no_file_larger_than(engine.store_bytes + 50_000):
@@ -172,9 +173,15 @@ def test_on_a_full_disk_writes_fail_and_reads_go_on_until_there_is_room(engine, 
             for _ in range(1000):
                 model.write(engine, **model.random_change(random))
         model.check(engine)
+        caplog.clear()
+        for _ in range(3):
+            with pytest.raises(StorageError):
+                engine.write(Change(large))
+        assert ("cannot write" in engine.status().write_error, caplog.text) == (True, "")
     with Engine.open(crash_copy()) as recovered:
         model.check(recovered)
     model.write(engine, add_edges=large)
+    assert engine.status().write_error == ""
     model.check(engine)
 
 
@@ -239,3 +246,28 @@ def test_snapshot_restore_and_verify_work_offline_after_a_crash(engine, model, c
     assert restore_store(target, file, lambda status: status.revision == 2) == 3
     with Engine.open(target) as restored:
         model.check(restored)
+
+
+@pytest.mark.parametrize("has_lock_file", [True, False])
+def test_verify_and_snapshot_open_no_file_of_the_store_for_writing(
+    engine, crash_copy, tmp_path, monkeypatch, has_lock_file
+):
+    """So they work on a read-only mount, which a test cannot make."""
+    engine.write(Change([("a", "b", 1.0)]))
+    backup, open_file, open_lmdb = crash_copy(), os.open, lmdb.open
+    (backup / "data.mdb.next").touch()
+    if not has_lock_file:
+        (backup / "rankd.lock").unlink()
+
+    def guarded_open(path, flags, *arguments):
+        assert not (str(backup) in str(path) and flags & (os.O_RDWR | os.O_WRONLY | os.O_CREAT))
+        return open_file(path, flags, *arguments)
+
+    monkeypatch.setattr(os, "open", guarded_open)
+    monkeypatch.setattr(
+        lmdb, "open", lambda *a, **k: open_lmdb(*a, **k) if k["readonly"] else pytest.fail("writable")
+    )
+    before = {path: path.read_bytes() for path in backup.iterdir()}
+    assert verify_store(backup).revision == snapshot_store(backup, tmp_path / "saved") == 1
+    monkeypatch.undo()
+    assert {path: path.read_bytes() for path in backup.iterdir()} == before

@@ -9,6 +9,7 @@ from numba.core.dispatcher import Dispatcher
 
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
+from tests.daemon.engine.events import as_columns, as_messages, random_event
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
 
 
@@ -51,11 +52,26 @@ def use_everything(engine):
     exported(engine)
 
 
+def use_events(engine):
+    random = Random(2)
+    for second in range(90):
+        events = [random_event(random, second, 50) for _ in range(random.choice([1, 30]))]
+        engine.write(random.choice([as_columns, as_messages])(events))
+    engine.load(edge_table(random_edges(random, 100, 100)))
+    engine.recompute()
+    engine.restore(engine.snapshot()[1])
+
+
 if __name__ == "__main__":
     with Engine.open(Path(sys.argv[1])) as engine:
         at_open = loaded_kernels()
         assert at_open
         use_everything(engine)
     Engine.open(Path(sys.argv[1])).close()
+    for _ in range(2):
+        with Engine.open(
+            Path(sys.argv[1] + "-timed"), {"half_life": 0.01, "ttl": 50.0, "clock": "event"}
+        ) as engine:
+            use_events(engine)
     for kernel in sorted(loaded_kernels() - at_open):
         print(kernel)

@@ -5,7 +5,6 @@ from random import Random
 import pytest
 
 from rankd.core.errors import (
-    ConvergenceError,
     InvalidInputError,
     LimitExceededError,
     RevisionMismatchError,
@@ -17,7 +16,7 @@ from rankd.daemon.api.limits import Limits
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from tests.daemon.engine.model import Model, edge_table, exported
-from tests.daemon.engine.threads import PATIENCE, held_in, in_thread, queued, until
+from tests.daemon.engine.threads import PATIENCE, committed, held_in, in_thread, until
 
 
 def adding(engine, source, target, weight=1.0, if_revision=None):
@@ -80,7 +79,7 @@ def test_queued_writes_share_a_solve_and_keep_their_own_outcomes(folder, monkeyp
     batches = []
     with Engine.open(folder, on_batch=batches.append) as engine:
         with held_in(monkeypatch, LiveGraph, "apply", adding(engine, "a", "b")):
-            new, stale, repeated, current = queued(
+            new, stale, repeated, current = committed(
                 engine,
                 adding(engine, "b", "c", if_revision=1),
                 adding(engine, "never", "added", if_revision=1),
@@ -128,50 +127,10 @@ def test_readers_never_see_half_a_revision(engine):
     assert engine.revision == 240
 
 
-def test_a_write_that_fails_its_solve_is_withdrawn_and_spares_its_neighbours(
-    engine, model, monkeypatch, crash_copy
-):
-    solve = LiveGraph.apply
-
-    def fussy(graph, edits, calls=1):
-        applied = solve(graph, edits, calls)
-        if 13 in edits["weight"]:
-            raise ConvergenceError("unlucky")
-        return applied
-
-    monkeypatch.setattr(LiveGraph, "apply", fussy)
-    with held_in(monkeypatch, LiveGraph, "apply", adding(engine, "a", "b")):
-        before, bad, after = queued(
-            engine, adding(engine, "b", "c"), adding(engine, "x", "y", 13.0), adding(engine, "c", "a")
-        )
-    assert isinstance(bad.exception(PATIENCE), ConvergenceError)
-    assert (before.result(PATIENCE).revision, after.result(PATIENCE).revision) == (2, 3)
-    model.apply([("a", "b", 1.0), ("b", "c", 1.0), ("c", "a", 1.0)])
-    model.check(engine)
-    with Engine.open(crash_copy()) as recovered:
-        model.check(recovered)
-
-
-def test_a_crash_in_a_solve_that_cannot_succeed_does_not_poison_the_store(engine, monkeypatch, crash_copy):
-    adding(engine, "a", "b")()
-    with held_in(monkeypatch, LiveGraph, "apply", adding(engine, "x", "y", 13.0)):
-        crashed = crash_copy()
-    solve = LiveGraph.apply
-
-    def fussy(graph, edits, calls=1):
-        if 13 in edits["weight"]:
-            raise ConvergenceError("unlucky")
-        return solve(graph, edits, calls)
-
-    monkeypatch.setattr(LiveGraph, "apply", fussy)
-    with Engine.open(crashed) as recovered:
-        assert (recovered.revision, set(exported(recovered))) == (1, {"a", "b"})
-        assert adding(recovered, "b", "c")().revision == 2
-
-
 def test_closing_finishes_the_queued_writes_and_refuses_new_ones(engine, folder, monkeypatch):
     with held_in(monkeypatch, LiveGraph, "apply", adding(engine, "a", "b")):
-        waiting, closing = queued(engine, adding(engine, "b", "c"), engine.close)
+        (waiting,), closing = committed(engine, adding(engine, "b", "c")), in_thread(engine.close)
+        until(lambda: engine._pipeline._closing)
         with pytest.raises(UnavailableError):
             adding(engine, "too", "late")()
     closing.result(PATIENCE)
@@ -183,7 +142,7 @@ def test_closing_finishes_the_queued_writes_and_refuses_new_ones(engine, folder,
 def test_a_full_queue_refuses_at_once(folder, monkeypatch):
     with Engine.open(folder, limits=Limits(max_queued_writes=2)) as engine:
         with held_in(monkeypatch, LiveGraph, "apply", adding(engine, "a", "b")):
-            queued(engine, adding(engine, "b", "c"), adding(engine, "c", "d"))
+            committed(engine, adding(engine, "b", "c"), adding(engine, "c", "d"))
             with pytest.raises(LimitExceededError, match="max_queued_writes"):
                 adding(engine, "d", "e")()
         until(lambda: engine.queue_depth == 0)
@@ -211,14 +170,13 @@ def test_exactly_the_changes_that_would_pass_a_size_limit_are_refused(folder, mo
         model.check(engine)
 
 
-def test_imports_restores_and_large_calls_meet_the_limits_too(engine, tmp_path):
+def test_imports_restores_and_reads_meet_the_limits_too(engine, tmp_path):
     ring = [(str(i), str((i + 1) % 5), 1.0) for i in range(5)]
     engine.load(edge_table(ring))
-    with Engine.open(tmp_path / "small", limits=Limits(max_edges=4, max_edges_per_call=3, max_k=2)) as small:
+    with Engine.open(tmp_path / "small", limits=Limits(max_edges=4, max_k=2)) as small:
         for limit, call in [
             ("max_edges:", lambda: small.load(edge_table(ring))),
             ("max_edges:", lambda: small.restore(engine.snapshot()[1])),
-            ("max_edges_per_call", lambda: small.write(Change(ring[:4]))),
             ("max_k", lambda: small.top(3)),
             ("max_k", lambda: small.watch([], 3, 0)),
         ]:

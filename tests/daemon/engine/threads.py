@@ -49,11 +49,20 @@ def held_in(monkeypatch, owner, name, action):
         future.exception(PATIENCE)
 
 
+def committed(engine, *actions):
+    """Starts each action once the one before has been committed, or has ended."""
+    return _in_order(actions, lambda: engine.durable_revision)
+
+
 def queued(engine, *actions):
-    """Starts each action once the one before has joined the write queue."""
+    """Starts each action once the one before waits for its commit, which something must be holding back."""
+    return _in_order(actions, lambda: len(engine._committer._queue))
+
+
+def _in_order(actions, progress):
     futures = []
     for action in actions:
-        depth = engine.queue_depth
+        before = progress()
         futures.append(in_thread(action))
-        until(lambda depth=depth: engine.queue_depth > depth)
+        until(lambda before=before: futures[-1].done() or progress() > before)
     return futures

@@ -1,4 +1,4 @@
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
@@ -7,9 +7,10 @@ from rankd.core.base.arrays import Csr, Names
 from rankd.core.base.rules import Settings
 from rankd.core.errors import InvalidInputError, StorageError
 from rankd.storage.store import failpoints, store
-from rankd.storage.store.blocks import BLOCK, Contents, Head
-from rankd.storage.store.snapshot import PIECE_BYTES, read_snapshot, write_snapshot
-from rankd.storage.store.store import Record, Store
+from rankd.storage.store.blocks import BLOCK, Contents, Head, encode_block
+from rankd.storage.store.log import Entry, Position
+from rankd.storage.store.snapshot import CHUNK_BYTES, read_snapshot, write_snapshot
+from rankd.storage.store.store import Store
 
 
 def contents_of(slots, degree, revision=0):
@@ -25,7 +26,15 @@ def contents_of(slots, degree, revision=0):
         )
 
     return Contents(
-        head=Head(revision, slots, slots // 2, Settings(0.5, 1e-3, 0.0, True)),
+        head=Head(
+            revision,
+            slots,
+            slots // 2,
+            Settings(0.5, 1e-3, 0.0, True, 60.0, None, "event"),
+            1.5,
+            False,
+            (Position("é", 3, 4),),
+        ),
         names=lambda first, last: Names.pack(b"%d" % v * (v % 3) for v in range(first, last)),
         rows=rows,
         weights=random.random(slots),
@@ -41,7 +50,7 @@ def assert_holds(image, contents):
     rows = contents.rows(0, slots)
     rows = rows if slots > BLOCK else rows._replace(weights=np.empty(0))
     assert image.head == contents.head
-    np.testing.assert_equal(tuple(image[1:]), (contents.names(0, slots), rows, *contents[3:]))
+    np.testing.assert_equal(tuple(image[1:-1]), (contents.names(0, slots), rows, *contents[3:-1]))
 
 
 @pytest.mark.parametrize("slots", [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, 3 * BLOCK + 5])
@@ -51,27 +60,42 @@ def test_what_is_written_is_read_back(tmp_path, monkeypatch, slots):
     with closing(Store(tmp_path)) as opened:
         opened.replace(contents, "create")
         assert_holds(opened.read()[0], contents)
-    pieces = list(write_snapshot(contents))
-    assert max(map(len, pieces)) <= PIECE_BYTES
-    assert_holds(read_snapshot(pieces), contents)
+    chunks = list(write_snapshot(contents))
+    assert max(map(len, chunks)) <= CHUNK_BYTES
+    assert_holds(read_snapshot(chunks), contents)
 
 
-def test_records_of_any_size_follow_the_checkpoint_until_the_next(tmp_path):
-    records = [Record(8, 8, b""), Record(9, 11, b"x" * 4060), Record(12, 12, b"y" * 100_000)]
+def blocks_of(contents):
+    return [(key, encode_block(contents, key)) for key in contents.head.block_keys()]
+
+
+def test_records_of_any_size_stay_in_the_log_until_a_checkpoint_holds_them(tmp_path):
+    records = [
+        [Entry(8, b"")],
+        [Entry(8, b"", Position("p", 1, 0)), Entry(9, b"x" * 4060, Position("p", 1, 5)), Entry(10, b"z")],
+        [Entry(11, b"y" * 2_000_000)],
+    ]
     with closing(Store(tmp_path)) as opened:
-        opened.replace(contents_of(2000, degree=30, revision=7), "create")
-        for record in records:
+        opened.replace(contents_of(2000, degree=30, revision=7), "create", records[:1])
+        for record in records[1:]:
             opened.append(record)
         assert opened.read()[1] == records
-        opened.withdraw(11)
-        opened.append(Record(12, 13, b"z"))
-        assert opened.read()[1] == [*records[:2], Record(12, 13, b"z")]
 
-        smaller = contents_of(2000, degree=1, revision=13)
-        opened.checkpoint(smaller, smaller.head.block_keys())
-        image, log = opened.read()
-        assert_holds(image, smaller)
-        assert (log, opened.log_cost) == ([], 0)
+        for revision, held, left in (10, 2, records[2:]), (11, 1, []):
+            smaller = contents_of(2000, degree=1, revision=revision)
+            opened.checkpoint(smaller.head, blocks_of(smaller), held)
+            image, log = opened.read()
+            assert_holds(image, smaller)
+            assert log == left
+
+
+def test_hundreds_of_stores_can_be_open_at_once(tmp_path):
+    with ExitStack() as stack:
+        for i in range(100):
+            opened = stack.enter_context(closing(Store(tmp_path / str(i))))
+            opened.replace(contents_of(1, degree=1), "create")
+            opened.append([Entry(1, b"")])
+            assert opened._environment.info()["map_size"] < 1 << 30
 
 
 def test_the_file_stops_growing_when_blocks_keep_changing_size(tmp_path):
@@ -80,7 +104,7 @@ def test_the_file_stops_growing_when_blocks_keep_changing_size(tmp_path):
         opened.replace(contents_of(2000, degree=40), "create")
         for degree in (40, 40, 40, *random.integers(1, 40, size=40)):
             contents = contents_of(2000, degree)
-            opened.checkpoint(contents, contents.head.block_keys())
+            opened.checkpoint(contents.head, blocks_of(contents), 0)
             sizes.append(opened.size)
     assert sizes[-1] <= 1.1 * sizes[2]
 
@@ -90,10 +114,10 @@ def test_a_data_file_that_went_missing_is_not_made_anew(tmp_path, commits):
     with closing(Store(tmp_path)) as opened:
         opened.replace(contents_of(1, degree=1), "create")
         for _ in range(commits):
-            opened.append(Record(1, 1, b""))
+            opened.append([Entry(1, b"")])
         (tmp_path / "data.mdb").unlink()
         with pytest.raises(StorageError, match="removed or replaced"):
-            opened.append(Record(2, 2, b""))
+            opened.append([Entry(2, b"")])
         assert not opened.exists
 
 

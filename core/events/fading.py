@@ -1,0 +1,100 @@
+"""Weights under a half-life `h`.
+
+Time scales all weights alike, so it can be left out: a weight `d` at time `t` is kept as `d·2^(t/h)`. That
+overflows a float, so it is a mantissa and an integer exponent. Each row has an integer *scale*, and the live
+graph holds the row's weights divided by 2 to that power. Dividing by a power of 2 is exact, so no weight
+depends on when its row was rescaled, or on how the events were batched.
+
+A weight under 1e-100 of its row's largest is *faint*. The live graph holds that floor in its place, and the
+true weight is kept aside, for when the larger ones go.
+"""
+
+import math
+
+import numpy as np
+
+from rankd.core.base.jit import kernel
+from rankd.core.base.rules import MIN_WEIGHT
+from rankd.core.events.overlay import END, Base, Overlay, add_entry, bucket_of
+from rankd.core.live.compiled import inlined, subroutine
+from rankd.core.live.edges import OUT, span, weight_at
+
+# A row whose scaled weights all lie within 2 to this power of 1, either way, has no faint edge.
+_SPAN = 166
+_SMALL, _LARGE = 2.0**-_SPAN, 2.0**_SPAN
+_LONGEST_SHIFT = 1000  # Any float that is shifted so far stays finite, and is out of range.
+
+
+@subroutine
+def faded(weight: float, time: float, half_life: float) -> tuple[float, int]:
+    """The mantissa and exponent of `weight·2^(time/half_life)`."""
+    rest = time % half_life
+    mantissa, exponent = math.frexp(weight * 2.0 ** (rest / half_life))
+    return mantissa, exponent + int(np.rint((time - rest) / half_life))
+
+
+@inlined
+def shifted(mantissa: float, exponent: int) -> float:
+    return math.ldexp(mantissa, np.int32(max(-_LONGEST_SHIFT, min(exponent, _LONGEST_SHIFT))))  # type: ignore[arg-type]
+
+
+@kernel
+def scale_entries(base: Base, overlay: Overlay) -> int:
+    """Set each entry's `after` at its row's present scale, and mark the rows for which that will not do.
+
+    Returns the most entries that `rescale_rows` adds. Reads the rows that have an entry once.
+    """
+    state, more = overlay.state[0], 0
+    for entry in overlay.entry[: state.entries]:
+        source = overlay.vertex[overlay.place[entry.source] - 1]
+        entry.after = shifted(entry.weight, entry.exponent - source.scale)
+        source.rescaled |= (
+            entry.weight != 0 and not _SMALL <= entry.after <= _LARGE
+        ) or 0 < entry.before < _SMALL
+    for vertex in overlay.vertex[: state.vertices]:
+        if vertex.first[OUT] != END and not vertex.whole[OUT]:
+            vertex.rescaled |= 0 < base.edges.loop[vertex.id] < _SMALL
+            for e in span(base.edges, OUT, vertex.id):
+                vertex.rescaled |= weight_at(base.edges, e) < _SMALL
+            more += vertex.rescaled * (base.edges.row[OUT, vertex.id].degree + 1)
+    return more
+
+
+@kernel
+def rescale_rows(base: Base, overlay: Overlay) -> None:
+    """Give each marked row a scale at which its largest weight is at least 1, and find its faint edges.
+
+    Needs the room that `scale_entries` asked for. Linear in the edges of those rows.
+    """
+    for vertex in overlay.vertex[: overlay.state[0].vertices]:
+        if not vertex.rescaled:
+            continue
+        if not vertex.whole[OUT]:
+            _list_edge(base, overlay, vertex.id, vertex.id, base.edges.loop[vertex.id])
+            for e in span(base.edges, OUT, vertex.id):
+                _list_edge(base, overlay, vertex.id, base.edges.ends[e], weight_at(base.edges, e))
+
+        mantissa, exponent, number = 0.0, 0, vertex.first[OUT]
+        while number != END:
+            entry = overlay.entry[number]
+            if entry.weight and (mantissa == 0 or (entry.exponent, entry.weight) > (exponent, mantissa)):
+                mantissa, exponent = entry.weight, entry.exponent
+            number = entry.next[OUT]
+        if not 1 <= exponent - vertex.scale <= _SPAN:
+            vertex.scale = exponent - 1
+
+        floor, number = MIN_WEIGHT * shifted(mantissa, exponent - vertex.scale), vertex.first[OUT]
+        while number != END:
+            entry = overlay.entry[number]
+            if entry.weight:
+                scaled = shifted(entry.weight, entry.exponent - vertex.scale)
+                entry.after, entry.faint = max(scaled, floor), scaled < floor
+            number = entry.next[OUT]
+
+
+@subroutine
+def _list_edge(base: Base, overlay: Overlay, u: int, v: int, before: float) -> None:
+    """Put an edge that no event named on the list of `u`. Nothing looks it up later, so it gets no bucket."""
+    if before and overlay.buckets[bucket_of(overlay, u, v)] == 0:
+        number, source = add_entry(base, overlay, u, v, before), overlay.vertex[overlay.place[u] - 1]
+        overlay.entry[number].next[OUT], source.first[OUT] = source.first[OUT], number

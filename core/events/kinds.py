@@ -1,0 +1,35 @@
+"""Events by id, and the counts of what they changed. Imports no Numba."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# LISTED is one target in the list of the REPLACE before it. TICK only moves the clock.
+ADD, REMOVE, SET_WEIGHT, REMOVE_VERTEX, INCREMENT, REPLACE, LISTED, TICK = range(8)
+
+NO_VERSION = -1
+
+# `source` and `target` are ids, or NONE for a name that the graph does not have. A REPLACE holds the bits of
+# its int64 version in `weight`. A SET_WEIGHT of NaN only makes its vertex exist. `time` is NaN if the event has
+# none. `call` is the row of the counts that the event is counted in.
+EVENT = np.dtype(
+    [("kind", "u4"), ("call", "u4"), ("source", "u4"), ("target", "u4"), ("weight", "f8"), ("time", "f8")],
+    align=True,
+)
+
+
+class EventCounts(NamedTuple):
+    """What one write changed. `Counts` in `rankd.proto` explains each field."""
+
+    edges_added: int = 0
+    edges_removed: int = 0
+    edges_reweighted: int = 0
+    edges_unchanged: int = 0
+    edges_missing: int = 0
+    vertices_added: int = 0
+    vertices_removed: int = 0
+    vertices_reweighted: int = 0
+    vertices_missing: int = 0
+    edges_expired: int = 0
+    events_late: int = 0
+    replaces_ignored: int = 0

@@ -1,0 +1,191 @@
+"""The write path of one graph: commit → backlog → rank → publish. docs/architecture.md follows a write along it.
+
+Three locks are taken in this order: the ranker's, the commit queue, and that of the live graph.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from rankd.core.errors import LimitExceededError, RankdError, StorageError, UnavailableError
+from rankd.core.events.kinds import EventCounts
+from rankd.core.live.edits import Work
+from rankd.daemon.api.limits import Limits
+from rankd.daemon.engine.background import Background
+from rankd.daemon.engine.backlog import Backlog, Cancelled, Commit, Receipt
+from rankd.daemon.engine.bulk import check_size
+from rankd.daemon.engine.change import Change
+from rankd.daemon.engine.committer import Committer, NearLimitError, Write
+from rankd.daemon.engine.ranker import Ranker
+from rankd.daemon.engine.recovery import Loaded
+from rankd.storage.store.events import pack_tick
+from rankd.storage.store.store import Store
+
+log = logging.getLogger("rankd")
+
+_TICK_SECONDS = 0.1  # Edges that fall due this close together go with one tick, and so with one commit.
+
+
+class Pipeline:
+    def __init__(
+        self,
+        store: Store,
+        loaded: Loaded,
+        limits: Limits,
+        threads: int | None,
+        published: Callable[[Work], None],
+        following: bool,
+    ) -> None:
+        self.store = store
+        self.backlog = Backlog(limits.max_backlog_bytes)
+        for record in loaded.unranked:
+            self.backlog.add(Commit.of(record))
+        self.ranker = Ranker(store, loaded, self.backlog, threads, published)
+        self.committer = Committer(store, self.backlog, limits, lambda: self.ranker.graph)
+        self.background = Background(self._work)
+        self.calls = 0  # The writes that have begun and not returned.
+        self._limits, self._following = limits, following
+        self._calls_changed, self._closing = threading.Condition(threading.Lock()), False
+        self._last_tick = -math.inf
+
+    def start(self) -> None:
+        """Expire what fell due while the graph was closed, and take up any work that is left."""
+        self.tick()
+        if self.backlog.commits:
+            self._rank_or_delegate()
+        self.background.wake(self._next_work())
+
+    def close(self) -> None:
+        """Refuse new writes, finish those under way, checkpoint, and unlock the store."""
+        with self._calls_changed:
+            self._closing = True
+            self._calls_changed.wait_for(lambda: not self.calls)
+        self.background.stop()
+        with self.ranker.lock, self.committer.alone():
+            try:
+                if self.ranker.next_solve == 0:
+                    self.ranker.rank()
+                if self.ranker.log_cost and self.ranker.checkpoint():
+                    self.store.seal()
+            except StorageError as error:
+                log.warning("%s", error)
+            finally:
+                self.store.close()
+        self.store.check_in_place()  # Or this would pass for a clean stop.
+
+    @contextmanager
+    def call(self, limited: bool = True) -> Iterator[None]:
+        """Around every write. One that is not `limited` belongs to a stream, and those have their own limit."""
+        with self._calls_changed:
+            if self._closing:
+                raise UnavailableError("the daemon is stopping")
+            if limited and self.calls > self._limits.max_queued_writes:
+                raise LimitExceededError(
+                    f"max_queued_writes: {self._limits.max_queued_writes} writes are already waiting"
+                )
+            self.calls += 1
+        try:
+            yield
+        finally:
+            with self._calls_changed:
+                self.calls -= 1
+                if self._closing:
+                    self._calls_changed.notify_all()
+
+    def stamped(self, events: bytes, now: float | None = None) -> bytes:
+        """On the wall clock every write begins with the daemon's time, so that a replay needs no clock."""
+        settings = self.ranker.graph.settings
+        if settings.is_timed and settings.clock == "wall":
+            return pack_tick(time.time() if now is None else now) + events
+        return events
+
+    def submit(self, write: Write, wait: bool) -> Receipt:
+        """Returns once the write is durable and, with `wait`, ranked."""
+        self.backlog.wait_for_room(len(write.events), write.cancelled)
+        try:
+            receipt = self.committer.commit(write)
+        except NearLimitError:
+            receipt = self._commit_near_limit(write)
+        if wait and not receipt.repeated:
+            self._rank_or_delegate()
+            self.wait_for_result(receipt, write.cancelled)
+        else:
+            self.background.wake()
+        return receipt
+
+    def wait_for_result(self, receipt: Receipt, cancelled: Cancelled) -> None:
+        if receipt.result is None:
+            self.backlog.wait_until_ranked(lambda: receipt.result is not None, receipt.revision, cancelled)
+
+    def wait_until_ranked(self, revision: int, cancelled: Cancelled) -> None:
+        if self.ranker.graph.revision < revision:
+            self.backlog.wait_until_ranked(
+                lambda: self.ranker.graph.revision >= revision, revision, cancelled
+            )
+
+    def tick(self) -> None:
+        """On the wall clock, log the time if an edge has fallen due, which removes it."""
+        if self._next_tick() > time.monotonic():
+            return
+        self._last_tick, now = time.monotonic(), time.time()
+        with suppress(RankdError):  # Status says why writes fail, and the next tick tries again.
+            with self.ranker.locked_graph() as graph:
+                due = graph.events.is_due(now)
+            if due:
+                self.committer.commit(Write(Change(), pack_tick(now)))
+
+    def _rank_or_delegate(self) -> None:
+        """A caller ranks its own write if the ranker is idle, which saves two hand-overs between threads."""
+        if not self.ranker.lock.try_acquire():
+            self.background.wake()
+            return
+        try:
+            work = self.ranker.rank() if self.ranker.next_solve == 0 else None
+        finally:
+            self.ranker.lock.release()
+        freed_much = work is not None and (work.partition_rebuilds or work.region_solves)
+        self.background.wake(0.0 if freed_much else self._next_work())
+
+    def _commit_near_limit(self, write: Write) -> Receipt:
+        """With all before it ranked, try the write out on the graph, which gives the exact size after it."""
+        with self.ranker.lock, self.committer.alone():
+            self.ranker.rank()
+            if failure := self.backlog.failure:
+                raise LimitExceededError(
+                    f"max_vertices, max_edges: the graph is near one, and its size is unknown until a solve succeeds: {failure.message}"
+                )
+            with self.ranker.locked_graph() as graph, graph.drafted(write.events) as folded:
+                counts, before = EventCounts(*folded.counts[0].tolist()), graph.view.summary
+            vertices = before.vertices + counts.vertices_added - counts.vertices_removed
+            edges = before.edges + counts.edges_added - counts.edges_removed - counts.edges_expired
+            check_size(self._limits, vertices, edges, before)
+            write.outcome = None
+            self.committer.commit_alone([write], sized=True)
+        return write.receipt()
+
+    def _work(self) -> float:
+        self.tick()
+        with self.ranker.lock:
+            if self.ranker.next_solve <= time.monotonic():
+                self.ranker.rank()
+            if self.ranker.next_checkpoint <= time.monotonic():
+                self.ranker.checkpoint()
+        return self._next_work()
+
+    def _next_work(self) -> float:
+        return min(self.ranker.next_solve, self.ranker.next_checkpoint, self._next_tick())
+
+    def _next_tick(self) -> float:
+        """Infinity while there is a backlog, whose writes move the clock themselves."""
+        graph = self.ranker.graph
+        if (
+            not graph.settings.ttl
+            or graph.settings.clock != "wall"
+            or self._following
+            or self.backlog.commits
+        ):
+            return math.inf
+        return max(graph.events.next_expiry - time.time() + time.monotonic(), self._last_tick + _TICK_SECONDS)

@@ -1,0 +1,175 @@
+"""The second stage of a write: all that is committed is applied as one batch, solved once and published."""
+
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rankd.core.errors import ConvergenceError, StorageError
+from rankd.core.events.kinds import EventCounts
+from rankd.core.live.edits import Work
+from rankd.daemon.engine.backlog import Backlog, Commit, Failure, write_result
+from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.locking import FairLock
+from rankd.daemon.engine.recovery import Loaded, load_graph
+from rankd.storage.store import failpoints
+from rankd.storage.store.blocks import encode_block
+from rankd.storage.store.store import Store
+
+log = logging.getLogger("rankd")
+
+# A checkpoint is due when the ranked part of the log costs more than both of these, in bytes of events. In
+# proportion to the graph, a replay stays a fraction of a full solve, and a write's share of a checkpoint constant.
+MIN_LOG_COST = 1 << 19
+_LOG_COST_PER_EDGE = 0.25
+# Under a fast stream that would be all the time. So the next checkpoint also waits for this many times as long
+# as the last one took, unless the log has passed its bound this many times over.
+_PAUSE_PER_CHECKPOINT = 10
+_MOST_OVERDUE = 256
+
+_RETRY_SECONDS = (
+    1.0  # At the least, after a solve has failed for a cause that may pass, such as lack of memory.
+)
+
+
+class Ranker:
+    """Owns the graph. Every method but `locked_graph` is for the thread that holds `lock`."""
+
+    def __init__(
+        self,
+        store: Store,
+        loaded: Loaded,
+        backlog: Backlog,
+        threads: int | None,
+        published: Callable[[Work], None],
+    ) -> None:
+        self.graph = loaded.graph
+        self.lock = FairLock()
+        self.totals: Counter[str] = Counter()  # Since the start: events, events_late and edges_expired.
+        self.log_cost = loaded.ranked_cost  # Of the records that are ranked and still in the log,
+        self._records = loaded.ranked_records  # and their number.
+        self._store, self._backlog, self._threads, self._published = store, backlog, threads, published
+        self._live_lock = FairLock()
+        self._spoiled = False  # A batch has failed halfway, and only the view is sound.
+        self._retry_at = math.inf
+        self._checkpoint_after = 0.0
+        self._failed_at_cost = 0  # The log's cost when a checkpoint last failed.
+
+    @contextmanager
+    def locked_graph(self) -> Iterator[NamedGraph]:
+        """For a reader of the live edges: the graph at the published revision, until the block ends."""
+        with self._live_lock.as_guest():
+            if self._spoiled:
+                raise StorageError("a solve failed, and the graph could not be reloaded from the store")
+            yield self.graph
+
+    @property
+    def next_solve(self) -> float:
+        """The monotonic time at which `rank` has work. After a failure only a new write makes that at once."""
+        failure, last = self._backlog.failure, self._backlog.commits[-1:]
+        if not last:
+            return math.inf
+        return 0.0 if failure is None or last[0].record[-1].revision > failure.revision else self._retry_at
+
+    def rank(self, replacement: NamedGraph | None = None) -> Work | None:
+        """Rank the whole backlog, on the graph or on a `replacement` that then takes its place.
+
+        Returns the cost, or None if there was nothing to do or the solve failed, which the backlog then says.
+        """
+        commits, started = self._backlog.peek(), time.monotonic()
+        if not commits:
+            return None
+        entries = [entry for commit in commits for entry in commit.record]
+        with self._live_lock:
+            try:
+                if replacement is None:
+                    self._repair()
+                graph = replacement or self.graph
+                counts, work = graph.apply(entries)
+            except Exception as error:
+                self._note_failure(error, entries[-1].revision, time.monotonic() - started)
+                return None
+            self.graph, self._spoiled = graph, False
+        self._records += len(commits)
+        self.log_cost += sum([commit.cost for commit in commits])
+        self._published(work)
+        self._finish(commits, counts.tolist(), work)
+        return work
+
+    def adopt(self, graph: NamedGraph, held: list[Commit]) -> None:
+        """Publish a graph that a new file holds. It has the `held` commits in it, and none of the others."""
+        graph.mark_saved()
+        self._records = self.log_cost = self._failed_at_cost = 0
+        work, receipts = graph.live.work, sum(len(commit.receipts) for commit in held)
+        if later := len(self._backlog.commits) > len(held):  # Its own revision is among those.
+            self._finish(held, [EventCounts()] * receipts, work)
+            self.rank(graph)
+        else:
+            with self._live_lock:
+                self.graph, self._spoiled = graph, False
+        self._published(work)
+        if not later:
+            self._finish(held, [EventCounts()] * receipts, work)
+
+    @property
+    def next_checkpoint(self) -> float:
+        """The monotonic time at which one is due."""
+        summary = self.graph.view.summary
+        bound = max(MIN_LOG_COST, _LOG_COST_PER_EDGE * (summary.edges + summary.vertices))
+        overdue = (self.log_cost - self._failed_at_cost) / bound
+        return math.inf if overdue <= 1 else self._checkpoint_after if overdue <= _MOST_OVERDUE else 0.0
+
+    def checkpoint(self) -> bool:
+        """Save the ranked revision, and trim the log up to it. Commits wait only while LMDB writes."""
+        started = time.monotonic()
+        try:
+            with self._live_lock:
+                self._repair()
+                contents = self.graph.contents()
+                blocks = [(key, encode_block(contents, key)) for key in self.graph.dirty_blocks()]
+            self._store.checkpoint(contents.head, blocks, self._records)
+            self.graph.mark_saved()
+            self._records = self.log_cost = self._failed_at_cost = 0
+            failpoints.reach("checkpoint.after")
+        except Exception as error:
+            self._failed_at_cost = self.log_cost
+            log.warning("a checkpoint failed, and the log keeps the changes: %s", error)
+            return False
+        ended = time.monotonic()
+        self._checkpoint_after = ended + _PAUSE_PER_CHECKPOINT * (ended - started)
+        return True
+
+    def _finish(self, commits: list[Commit], counts: list[EventCounts], work: Work) -> None:
+        receipts, totals = [receipt for commit in commits for receipt in commit.receipts], self.totals
+        for receipt, row in zip(receipts, counts, strict=True):
+            receipt.result = result = write_result(receipt.revision, row, work)
+            totals["events"] += receipt.events
+            totals["events_late"] += result.events_late
+            totals["edges_expired"] += result.edges_expired
+        self._backlog.remove(commits)
+
+    def _note_failure(self, error: Exception, revision: int, seconds: float) -> None:
+        message = (
+            "the daemon is out of memory" if isinstance(error, MemoryError) else str(error) or repr(error)
+        )
+        if self._backlog.failure is None:
+            log.error("revision %d is stored, but its solve failed: %s", revision, message)
+        error.__traceback__ = None  # Its frames hold the batch.
+        self._spoiled = True
+        try:
+            self._repair()
+        except Exception as second:
+            log.error("the graph could not be reloaded from the store: %s", second)
+        pause = math.inf if isinstance(error, ConvergenceError) else max(_RETRY_SECONDS, 10 * seconds)
+        self._retry_at = time.monotonic() + pause
+        self._backlog.fail(Failure(revision, message))
+
+    def _repair(self) -> None:
+        """After a failed batch, reload the last ranked revision from the store."""
+        if self._spoiled:
+            loaded = load_graph(self._store, self._threads, self._records)
+            if loaded.ranked_records != self._records:
+                raise StorageError("the last ranked revision could not be solved again")
+            self.graph, self._spoiled = loaded.graph, False

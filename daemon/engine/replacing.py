@@ -1,0 +1,141 @@
+"""Import, Recompute and Restore: a whole new graph is built beside the one that readers see, and swapped in."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rankd.core.base.arrays import EdgeTable
+from rankd.core.errors import CancelledError, RevisionMismatchError
+from rankd.core.events.kinds import EventCounts
+from rankd.core.events.replay import Unranked
+from rankd.daemon.api.limits import Limits
+from rankd.daemon.api.results import WriteResult
+from rankd.daemon.engine import bulk
+from rankd.daemon.engine.backlog import Cancelled, Commit, write_result
+from rankd.daemon.engine.graph import NamedGraph
+from rankd.daemon.engine.memory import give_back_memory
+from rankd.daemon.engine.pipeline import Pipeline
+from rankd.storage.store.log import Entry
+
+
+class Replacer:
+    """Each method asks `cancelled` one last time with all other commits held back, right before its own."""
+
+    def __init__(self, pipeline: Pipeline, limits: Limits, threads: int | None) -> None:
+        self._pipeline, self._limits, self._threads = pipeline, limits, threads
+        self._ranker, self._committer, self._store = pipeline.ranker, pipeline.committer, pipeline.store
+
+    def load(self, tables: list[EdgeTable], replace: bool, cancelled: Cancelled) -> WriteResult:
+        """Takes the one table out of the list, so that the solve gets its memory."""
+        with self._ranker_to_itself(cancelled), self._committer.alone():
+            held, old = self._catch_up(), self._ranker.graph
+            before, settings = old.view.summary, old.settings
+            base = self._unranked(held) if held or not replace else None
+            if base is None or replace:
+                base = Unranked.empty()._replace(clock=base.clock if base else old.events.clock)
+            unranked, counts = bulk.imported(base, tables.pop(), settings, time.time())
+            del base
+            bulk.check_size(self._limits, unranked.names.size, len(unranked.edges.targets), before)
+            if replace:
+                counts = counts._replace(edges_removed=before.edges, vertices_removed=before.vertices)
+            give_back_memory()
+            graph = NamedGraph.solve(
+                unranked, settings, self._threads, self._committer.positions.values(), cancelled
+            )
+            del unranked
+            return self._swap(graph, held, self._committer.revision + 1, counts, "import", cancelled)
+
+    def restore(self, graph: NamedGraph, only_if_empty: bool, cancelled: Cancelled) -> WriteResult:
+        with self._ranker_to_itself(cancelled), self._committer.alone():
+            held = self._catch_up()
+            self.check_emptiness(only_if_empty)
+            before, after = self._ranker.graph.view.summary, graph.view.summary
+            bulk.check_size(self._limits, after.vertices, after.edges, before)
+            counts = EventCounts(
+                edges_added=after.edges,
+                edges_removed=before.edges,
+                vertices_added=after.vertices,
+                vertices_removed=before.vertices,
+            )
+            revision = max(self._committer.revision, graph.revision) + 1
+            return self._swap(graph, held, revision, counts, "restore", cancelled)
+
+    def check_emptiness(self, only_if_empty: bool) -> None:
+        if only_if_empty and (vertices := self._ranker.graph.view.summary.vertices):
+            raise RevisionMismatchError(f"only_if_empty: the graph has {vertices} vertices")
+        if only_if_empty and self._pipeline.backlog.failure:
+            raise RevisionMismatchError("only_if_empty: the graph has writes that are not yet ranked")
+
+    def recompute(self, damping: float | None, tolerance: float | None, cancelled: Cancelled) -> WriteResult:
+        """Commits go on meanwhile. They are carried over into the new file's log, and ranked after the swap."""
+        pipeline, given = self._pipeline, {"damping": damping, "tolerance": tolerance}
+        with self._ranker_to_itself(cancelled):
+            old = self._ranker.graph
+            settings = dataclasses.replace(old.settings, **{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
+            held = self._catch_up()
+            entries, old = [entry for commit in held for entry in commit.record], self._ranker.graph
+            positions = [*old.positions.values(), *(entry.position for entry in entries if entry.position)]
+            graph = NamedGraph.solve(self._unranked(held), settings, self._threads, positions, cancelled)
+            graph.renumber(entries[-1].revision if entries else old.revision)
+            self._store.prepare(graph.contents(), "recompute")
+            with self._committer.alone():
+                _check(cancelled)
+                own = Commit.of([Entry(self._committer.revision + 1, b"")])
+                later = [*pipeline.backlog.peek()[len(held) :], own]
+                self._store.install(graph.head(), "recompute", [commit.record for commit in later])
+                self._committer.revision += 1
+                pipeline.backlog.add(own)
+            work = graph.live.work
+            self._ranker.adopt(graph, held)
+        pipeline.wait_until_ranked(own.record[0].revision, cancelled)
+        return write_result(own.record[0].revision, EventCounts(), work)
+
+    @contextmanager
+    def _ranker_to_itself(self, cancelled: Cancelled) -> Iterator[None]:
+        try:
+            with self._ranker.lock.as_guest():
+                try:
+                    _check(cancelled)
+                    yield
+                finally:
+                    self._store.discard_prepared()
+        finally:
+            self._pipeline.background.wake()
+
+    def _catch_up(self) -> list[Commit]:
+        """Rank the backlog. Returns the commits that the graph lacks because their solve fails."""
+        if self._ranker.next_solve == 0:
+            self._ranker.rank()
+        return self._pipeline.backlog.peek() if self._pipeline.backlog.failure else []
+
+    def _unranked(self, held: list[Commit]) -> Unranked:
+        with self._ranker.locked_graph() as graph:
+            unranked = graph.unranked()
+        return bulk.with_entries(
+            unranked, graph.settings, [entry for commit in held for entry in commit.record]
+        )
+
+    def _swap(
+        self,
+        graph: NamedGraph,
+        held: list[Commit],
+        revision: int,
+        counts: EventCounts,
+        purpose: str,
+        cancelled: Cancelled,
+    ) -> WriteResult:
+        """With commits held back, so that `held` is the whole backlog."""
+        graph.renumber(revision)
+        self._store.prepare(graph.contents(), purpose)
+        _check(cancelled)
+        self._store.install(graph.head(), purpose)
+        self._committer.revision = revision
+        self._ranker.adopt(graph, held)
+        self._committer.continue_from(graph)
+        return write_result(revision, counts, graph.live.work)
+
+
+def _check(cancelled: Cancelled) -> None:
+    if cancelled():
+        raise CancelledError("the call was cancelled before its commit, so nothing was changed")

@@ -1,0 +1,75 @@
+"""The calls that take events: SendEvents and Ingest."""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+from rankd.core.errors import InvalidInputError
+from rankd.core.events.kinds import EventCounts
+from rankd.daemon.engine.backlog import Receipt
+from rankd.daemon.engine.change import Change
+from rankd.daemon.engine.committer import Advance
+from rankd.daemon.service.call import Call, optional
+from rankd.daemon.service.writes import waits_for_ranks, write_change
+from rankd.protos import rankd_pb2 as pb
+
+MAX_PRODUCER_BYTES = 256
+_MAX_POSITION = 2**63 - 1
+
+
+def change_of(request: Any, call: Call) -> Change:
+    """The `events` or `columns` of a request, checked against the graph's rules and the limits."""
+    call.limits.check_items(len(request.events))
+    change = Change.from_events(request, call.limits.max_message_bytes)
+    call.limits.check_items(change.items)
+    return change
+
+
+def send_events(request: pb.SendEventsRequest, call: Call) -> pb.SendEventsResponse:
+    change = change_of(request, call)
+    return pb.SendEventsResponse(**write_change(change, request, call, optional(request, "if_revision")))
+
+
+def ingest(requests: Iterator[pb.IngestRequest], call: Call) -> Iterator[pb.IngestResponse]:
+    first = next(requests, None)
+    if first is None:
+        return
+    engine, producer, epoch, position = call.engine, first.producer, 0, 0
+    if len(producer.encode()) > MAX_PRODUCER_BYTES:
+        raise InvalidInputError(f"producer: a name has at most {MAX_PRODUCER_BYTES} bytes")
+    if producer:
+        _, epoch, position = engine.open_producer(producer, first.epoch, call.cancelled)
+    revision, counts, unranked = engine.durable_revision, Counter[str](), deque[Receipt]()
+
+    for request in chain([first], requests):
+        change, wait = change_of(request, call), waits_for_ranks(request.wait, default=False)
+        start, rows = optional(request, "position", position), optional(request, "rows", change.events)
+        if start + rows > _MAX_POSITION or (change.events and not rows):
+            raise InvalidInputError(
+                f"rows: a batch with events moves the position, up to {_MAX_POSITION} at most"
+            )
+        if change.events or (rows and producer):
+            receipt = engine.ingest(
+                change, Advance(producer, epoch, start, rows) if producer else None, call.cancelled
+            )
+            revision = receipt.revision
+            if not receipt.repeated:
+                unranked.append(receipt)
+        if rows:
+            position = start + rows
+        if wait:
+            engine.wait_for(revision, 0, call.cancelled)
+            for receipt in unranked:
+                engine.wait_for_result(receipt, call.cancelled)
+        while unranked and (result := unranked[0].result):
+            counts.update({name: getattr(result, name) for name in EventCounts._fields})
+            unranked.popleft()
+        yield pb.IngestResponse(
+            revision=revision,
+            position=position,
+            epoch=epoch,
+            ranked_revision=engine.revision,
+            lag_seconds=engine.lag_seconds,
+            counts=pb.Counts(**counts),
+        )

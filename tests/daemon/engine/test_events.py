@@ -1,0 +1,240 @@
+"""Events against a model that applies the rules literally, however the engine batches them."""
+
+import math
+import shutil
+import time
+from contextlib import ExitStack
+from copy import deepcopy
+from random import Random
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from rankd.core.base.arrays import Names
+from rankd.core.errors import InvalidInputError, LimitExceededError
+from rankd.daemon.api.events import pack_events
+from rankd.daemon.engine import Engine, pipeline, ranker, replacing
+from rankd.daemon.engine.change import Change
+from rankd.protos import rankd_pb2 as pb
+from tests.daemon.engine.events import (
+    as_columns,
+    as_messages,
+    check,
+    columns_of,
+    counts_of,
+    increment,
+    random_event,
+    stored_graph,
+)
+from tests.daemon.engine.model import edge_table
+from tests.event_model import EventModel
+
+START = 1.7e9
+TIMED = [
+    {"half_life": 4.0, "clock": "event"},
+    {"ttl": 12.0, "clock": "event"},
+    {"half_life": 4.0, "ttl": 12.0, "clock": "event"},
+    {"half_life": 0.01, "clock": "event"},  # Hundreds of half-lives between events, so many edges are faint.
+    {"half_life": 0.01, "ttl": 12.0, "clock": "event", "default_weight": 0.0},
+    {"half_life": 4.0, "ttl": 12.0},
+]
+
+
+@pytest.fixture
+def wall(monkeypatch):
+    """The daemon's time, which the test moves. No timer runs: only writes tick."""
+    clock = SimpleNamespace(now=START, monotonic=time.monotonic)
+    clock.time = lambda: clock.now
+    for module in pipeline, replacing:
+        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(pipeline.Pipeline, "_next_tick", lambda _: math.inf)
+    return clock
+
+
+def random_batch(random, wall, most, weights):
+    """Times are out of order, some late and some ahead, and in halves so that many fall exactly on a ttl."""
+    wall.now += random.choice([0, 0.5, 1, 1, 3, 3, 13])
+    times = [wall.now - random.choice([0, 0, 0, 0.5, 3, 11.5, 12, -1]) for _ in range(random.randrange(most))]
+    return [random_event(random, random.choice([t, t, t, None]), weights=weights) for t in times]
+
+
+@pytest.mark.parametrize("settings", [{}, {"default_weight": 0.0}, {"ignore_loops": True}, *TIMED], ids=str)
+def test_any_events_with_any_waits_restarts_and_restores_give_the_models_graph(
+    tmp_path, wall, monkeypatch, settings
+):
+    monkeypatch.setattr(ranker, "MIN_LOG_COST", 3000)
+    random, model, saved = Random(str(settings)), EventModel(**settings), None
+    weights = (1.0, 1.0, 0.5, 3.0, 0.1, 1e100, 1e-100) if settings in ({}, TIMED[3]) else (1.0, 1.0, 0.5, 3.0)
+    with ExitStack() as stack:
+        engine = stack.enter_context(Engine.open(folder := tmp_path / "0", settings))
+        model.send(first := [increment("v0", "v1", time=START)], wall.now)
+        engine.write(as_messages(first))
+        for turn in range(1, 130):
+            events, wait = (
+                random_batch(random, wall, random.choice([2, 6, 40]), weights),
+                random.random() < 0.5,
+            )
+            result = engine.write(random.choice([as_messages, as_columns])(events), wait=wait)
+            expected = model.send(events, wall.now)
+            if not wait:
+                assert (result.ranked, counts_of(result)) == (False, {})
+                if random.random() < 0.6:
+                    continue
+                engine.wait_for(result.revision)
+            elif model.half_life:  # Whether a faded weight has changed is a matter of rounding.
+                kept = expected.pop("edges_unchanged", 0) + expected.pop("edges_reweighted", 0)
+                assert result.edges_unchanged + result.edges_reweighted == kept
+                assert expected.items() <= counts_of(result).items()
+            else:
+                assert counts_of(result) == expected
+            assert engine.revision == result.revision
+            check(engine, model)
+
+            match random.randrange(14):
+                case 0:
+                    engine.close()
+                    engine = stack.enter_context(Engine.open(folder))
+                case 1:  # As after a crash.
+                    with engine._ranker.lock:
+                        folder = shutil.copytree(folder, tmp_path / str(turn))
+                    engine = stack.enter_context(Engine.open(folder))
+                case 2:
+                    saved = list(engine.snapshot()[1]), deepcopy(model)
+                case 3 if saved:
+                    engine.restore(saved[0])
+                    model = deepcopy(saved[1])
+                case 4:
+                    engine.recompute()
+                case 5:
+                    import_some(random, engine, model, wall)
+                case _:
+                    continue
+            check(engine, model)
+
+
+def import_some(random, engine, model, wall):
+    rows = [
+        (f"v{random.randrange(9)}", f"v{random.randrange(9)}", random.choice([1.0, 2.0])) for _ in range(6)
+    ]
+    times, summed = [wall.now - random.choice([0, 3, 12]) for _ in rows], random.random() < 0.5
+    engine.load(edge_table(rows)._replace(times=np.array(times), summed=summed))
+    events = [{"op": "remove", "source": u, "target": v} for u, v, _ in rows if summed]
+    for (u, v, weight), at in zip(rows, times, strict=True):
+        events.append(increment(u, v, weight, at) | ({} if summed else {"op": "add"}))
+    model.send(events, wall.now)
+
+
+@pytest.mark.parametrize("settings", [{}, *TIMED[:5]], ids=str)
+def test_the_graph_is_the_same_to_the_last_bit_wherever_the_batches_were_cut(tmp_path, wall, settings):
+    random = Random(1)
+    events = [increment("v0", "v1", time=START)]
+    events += [event for _ in range(40) for event in random_batch(random, wall, 12, (0.1, 0.2, 0.3, 7.0))]
+    graphs = []
+    for size in 1, 7, len(events):
+        with Engine.open(tmp_path / str(size), settings) as engine:
+            for first in range(0, len(events), size):
+                engine.write(as_columns(events[first : first + size]))
+            graph = stored_graph(engine)
+        scale = {u: math.frexp(w)[1] for (u, _), w in sorted(graph.edges.items(), key=lambda item: item[1])}
+        graphs.append((graph.weights, {e: math.ldexp(w, -scale[e[0]]) for e, w in graph.edges.items()}))
+    assert graphs[0] == graphs[1] == graphs[2]
+    assert graphs[0][1]
+
+
+@pytest.mark.parametrize(
+    ("deltas", "weight"),
+    [
+        ([0.1, 0.2, -0.3], None),
+        ([1, -5, 1], 1),
+        ([1e100, 1e100], 1e100),
+        ([2e-100, -1.5e-100], 1e-100),
+        ([0], None),
+    ],
+)
+def test_increments_fold_in_order_and_leave_no_sliver(engine, deltas, weight):
+    engine.write(as_columns([increment("a", "b", delta) for delta in deltas]))
+    assert stored_graph(engine).edges.get(("a", "b")) == weight
+
+
+def test_a_replace_costs_the_difference_and_its_version_goes_with_its_vertex(engine):
+    def replace(targets, version):
+        return engine.write(
+            as_messages([{"op": "replace", "source": "a", "targets": targets, "version": version}])
+        )
+
+    names = [str(i) for i in range(3000)]
+    replace(names, 2**63 - 1)
+    assert counts_of(replace(["late"], 17)) == {"replaces_ignored": 1}
+    with engine.drafted(as_messages([{"op": "replace", "source": "a", "targets": [*names[1:], "new"]}])) as (
+        _,
+        edits,
+    ):
+        assert len(edits) == 2
+    engine.write(Change(remove_vertices=["a"]))
+    assert replace(["b"], 0).edges_added == 1
+    assert engine.query_many(["late", "new"])[2] == ["late", "new"]
+
+
+@pytest.mark.parametrize("pack", [as_messages, as_columns])
+@pytest.mark.parametrize(
+    ("event", "field"),
+    [
+        ({"source": "", "target": "b"}, "source|names"),
+        ({"source": "a", "target": "b" * 70_000}, "target|names"),
+        ({"source": "a", "target": "b", "weight": -1}, r"events\[1\]\.weight: an edge"),
+        (increment("a", "b", math.nan), r"events\[1\]\.weight: an increment"),
+        (increment("a", "b", -1e-200), r"events\[1\]\.weight: an increment"),
+        (increment("a", "b", time=math.inf), r"events\[1\]\.time"),
+        ({"op": "set_vertex_weight", "source": "a", "weight": -1}, r"events\[1\]\.weight: a vertex"),
+        ({"op": "replace", "source": "a", "targets": ["b"], "weights": [0]}, r"events\[1\]\.weights"),
+        ({"op": "replace", "source": "a", "targets": [], "version": -2}, r"events\[1\]\.version"),
+    ],
+)
+def test_a_bad_event_is_refused_by_its_place(pack, event, field):
+    with pytest.raises(InvalidInputError, match=field):
+        pack([increment("a", "b"), event])
+
+
+@pytest.mark.parametrize(
+    ("event", "field"),
+    [
+        ({"op": "Add", "target": "b"}, "op"),
+        ({}, "target"),
+        ({"op": "remove_vertex", "target": "b"}, "target"),
+        ({"op": "set_vertex_weight"}, "weight"),
+        ({"target": "b", "targets": ["c"]}, "targets"),
+        ({"target": "b", "time": math.nan}, "time"),
+        ({"op": "replace", "targets": ["b", "c"], "weights": [1]}, "targets"),
+        ({"op": "replace", "targets": [""]}, "targets"),
+        ({"op": "replace", "version": -1}, "version"),
+    ],
+)
+def test_a_message_that_could_be_misread_is_refused(event, field):
+    with pytest.raises(InvalidInputError, match=rf"events\[0\]\.{field}: "):
+        as_messages([{"source": "a"} | event])
+
+
+def test_columns_that_were_tampered_with_are_refused_or_sound(engine):
+    random, refused = Random(1), 0
+    for _ in range(400):
+        message = pack_events(columns_of([random_event(random, START) for _ in range(6)]))
+        field = random.choice(message.DESCRIPTOR.fields).name
+        data = bytearray(getattr(message, field) or b"\0")
+        at = random.randrange(len(data))
+        data[at : at + random.choice([0, 1, 1, 1, 4, 8])] = random.randbytes(
+            random.choice([0, 1, 1, 1, 4, 8])
+        )
+        setattr(message, field, bytes(data))
+        try:
+            engine.write(Change.from_events(pb.SendEventsRequest(columns=message)), wait=False)
+        except InvalidInputError:
+            refused += 1
+    engine.wait_for(engine.durable_revision)
+    assert 200 < refused < 390
+
+
+def test_columns_may_not_grow_without_bound_when_their_names_are_written_out():
+    columns = columns_of([increment("a", "b")] * 3000)._replace(names=Names.pack([b"a" * 4096, b"b" * 4096]))
+    with pytest.raises(LimitExceededError, match="max_message_bytes"):
+        Change.from_events(pb.SendEventsRequest(columns=pack_events(columns)), 2 << 20)
