@@ -10,7 +10,7 @@ from rankd.core.base.rules import encode_name
 from rankd.core.errors import InvalidInputError
 from rankd.core.live.edges import IN, OUT
 from rankd.daemon.api.limits import CHUNK_BYTES
-from rankd.daemon.engine import bulk, reads
+from rankd.daemon.engine import reads
 from rankd.daemon.engine.graph import NamedGraph
 
 _SIDES = {"out": OUT, "in": IN}
@@ -59,7 +59,7 @@ def list_edges(
 def export_edges(locked: AbstractContextManager[NamedGraph]) -> tuple[int, float, EdgeTable]:
     """The revision, the default weight, and a copy of the graph that lists the other vertex weights."""
     with locked as graph:
-        revision, default_weight, copy = graph.revision, graph.settings.default_weight, bulk.packed(graph)
+        revision, default_weight, copy = graph.revision, graph.settings.default_weight, graph.unranked()
     offsets, targets, weights = copy.edges
     sources = np.repeat(np.arange(copy.names.size, dtype=np.uint32), np.diff(offsets))
     weighted = np.flatnonzero(copy.weights != default_weight).astype(np.uint32)

@@ -9,7 +9,6 @@ from rankd.core.published.view import View
 from rankd.daemon.api.results import Contribution, Explanation
 from rankd.daemon.engine import reads
 from rankd.daemon.engine.graph import NamedGraph
-from rankd.daemon.engine.personalized import personalized as personalized
 
 
 def explain(locked: AbstractContextManager[NamedGraph], name: str, k: int) -> Explanation:

@@ -18,10 +18,7 @@ def preview(
     k: int,
     cancelled: Callable[[], bool],
 ) -> tuple[int, list[PreviewRecord]]:
-    """The revision, and the records of `vertices` if any, or else of the `k` that would move most.
-
-    `drafted` locks the graph and gives the change's edits. Inside it the name table has the new vertices too.
-    """
+    """`drafted` locks the graph and gives the edits. Inside it the name table has the new vertices too."""
     wanted = pack_names(vertices, "vertices") if vertices else None
     with drafted as (graph, edits):
         revision, view = graph.revision, graph.view

@@ -4,18 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
-from rankd.core.base.arrays import NONE, EdgeTable, RankTable
+from rankd.core.base.arrays import NONE, EdgeTable, RankTable, Records
 from rankd.core.errors import InvalidInputError
 from rankd.core.published.view import View
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.api.results import Explanation, PersonalizedRanks, RankRecord, Structure
+from rankd.daemon.api.results import Explanation, PersonalizedRanks, PreviewRecord, RankRecord, Structure
 from rankd.daemon.engine import edges, reads
+from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.change_feed import ChangeFeed
 from rankd.daemon.engine.explain import explain
 from rankd.daemon.engine.filters import NO_FILTER, Filter, pack_names
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.daemon.engine.memory import memory_as_limit
 from rankd.daemon.engine.personalized import NO_OPTIONS, Options, personalized
+from rankd.daemon.engine.preview import preview
 from rankd.daemon.engine.structure import structure
 from rankd.daemon.engine.watch import Notifier, Watcher
 
@@ -32,6 +34,10 @@ class Reader(ABC):
     @abstractmethod
     def locked_graph(self) -> AbstractContextManager[NamedGraph]:
         """The live graph at the published revision, which nothing changes until the block ends."""
+
+    @abstractmethod
+    def drafted(self, change: Change) -> AbstractContextManager[tuple[NamedGraph, Records]]:
+        """The locked graph, and the edits that `change` would make of it."""
 
     def query(self, name: str, position: bool = False) -> RankRecord:
         return reads.query(self.view, name, position)
@@ -82,6 +88,14 @@ class Reader(ABC):
             self._limits.check_k(k)
         with memory_as_limit():
             return personalized(self.locked_graph(), seeds, k, vertices, tolerance, cancelled, options)
+
+    def preview(
+        self, change: Change, vertices: Sequence[str], k: int, cancelled: Callable[[], bool]
+    ) -> tuple[int, list[PreviewRecord]]:
+        """The revision, and the records of `vertices` if any, or else of the `k` that would move most."""
+        self._limits.check_k(*(len(vertices), "the number of vertices") if vertices else (k, "k"))
+        with memory_as_limit():
+            return preview(self.drafted(change), vertices, k, cancelled)
 
     def watch(self, vertices: Sequence[str], top: int, threshold: float) -> Watcher:
         """Give `vertices` or `top`. `threshold` is relative to the rank that was last sent."""

@@ -10,6 +10,7 @@ from rankd.daemon.engine.filters import NO_FILTER, Filter
 from rankd.daemon.engine.personalized import NO_OPTIONS, Options
 from rankd.daemon.engine.reads import records
 from rankd.daemon.service.call import Call, optional
+from rankd.daemon.service.events import change_of
 from rankd.protos import rankd_pb2 as pb
 
 DEFAULT_K = 10
@@ -100,6 +101,14 @@ def personalized_rank(request: pb.PersonalizedRankRequest, call: Call) -> pb.Per
     return pb.PersonalizedRankResponse(
         revision=revision, ranks=ranks, error_bound=error_bound, unknown_seeds=found.unknown_seeds
     )
+
+
+def preview(request: pb.PreviewRequest, call: Call) -> pb.PreviewResponse:
+    revision, found = call.engine.preview(
+        change_of(request, call), list(request.vertices), optional(request, "k", DEFAULT_K), call.cancelled
+    )
+    ranks = [pb.PreviewRecord(vertex=r.vertex, before=r.before, after=r.after) for r in found]
+    return pb.PreviewResponse(revision=revision, ranks=ranks)
 
 
 def watch(request: pb.WatchRequest, call: Call) -> Iterator[pb.WatchResponse]:

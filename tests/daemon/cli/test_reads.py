@@ -81,6 +81,38 @@ def test_edges_and_changes(rankd, graph):
     assert {r["vertex"]: r["rank"] for r in event["ranks"]} == {r.vertex: r.rank for r in graph.export()}
 
 
+def test_preview_takes_changes_as_words(rankd, graph):
+    outcome = rankd("preview", "--add", "page:y", "-1", "--remove-vertex", "user:a", "--for", "user:a", "-1")
+    assert [row.split(" ")[:2] for row in columns(outcome, "vertex", "before")] == [
+        ["user:a", "1.0"],
+        ["-1", ""],
+    ]
+    changes = (
+        "--remove",
+        "user:a",
+        "user:b",
+        "--increment",
+        "user:a",
+        "page:x",
+        -3,
+        "--set-weight",
+        "user:b",
+        4,
+    )
+    (row,) = columns(
+        rankd("preview", *changes, "--add", "user:a", "user:b", 2, "--top", 1), "vertex", "after"
+    )
+    assert (row.split()[0], float(row.split()[1])) == ("user:b", pytest.approx(4.85))
+
+
+def test_every_reading_command_passes_on_what_to_wait_for(rankd, graph):
+    commands = ["query user:a", "top", "top --from user:a", "edges user:a", "export", "export --edges"]
+    commands += ["explain user:a", "preview --add a b", "watch --top 1", "changes", "status"]
+    for command in commands:
+        assert "min_revision" in rankd(*command.split(), "--min-revision", 99).err
+        assert "min_sequence" in rankd(*command.split(), "--min-sequence", 99).err
+
+
 def test_an_exported_graph_is_imported_to_the_same_graph(rankd, client, tmp_path):
     def contents():
         edges = {(edge.source, edge.target): edge.weight for edge in client.export_edges()}
@@ -101,6 +133,21 @@ def test_an_exported_graph_is_imported_to_the_same_graph(rankd, client, tmp_path
         assert f"rankd import {tmp_path / name} --vertex-weights {vertices}" in outcome.err
         assert rankd("import", tmp_path / name, "--vertex-weights", vertices, "--replace").code == 0
         assert contents() == before
+
+
+def test_faded_weights_are_exported_so_that_a_plain_graph_gets_the_same_ranks(
+    rankd, daemon, client, tmp_path
+):
+    client.create_graph("faded", half_life=1, clock="event")
+    with daemon.client(graph="faded") as faded:
+        for time, edge in (0, "ab"), (1, "ac"), (5000, "ba"), (5002, "bc"), (9000, "ca"):
+            faded.increment_edges([tuple(edge)], time=time)
+        expected = {record.vertex: record.rank for record in faded.export()}
+    assert rankd("export", "--edges", "--graph", "faded", "-o", tmp_path / "g.tsv").code == 0
+    assert rankd("import", tmp_path / "g.tsv").code == 0
+    assert {record.vertex: record.rank for record in client.export()} == pytest.approx(expected, rel=2e-6)
+    to_b, to_c = client.edges("a")
+    assert to_c.weight / to_b.weight == pytest.approx(2)
 
 
 def test_an_export_that_would_lose_something_says_so(rankd, graph, tmp_path):

@@ -82,6 +82,40 @@ def test_the_outline(client):
     ]
 
 
+def test_a_preview_gives_the_ranks_that_the_same_writes_then_give(client):
+    client.add_edges(EDGES)
+    changes = {"remove_edges": [("user:a", "user:b")], "remove_vertices": ["page:y"]}
+    changes |= {"add_edges": [("page:x", "new", 2)], "vertex_weights": {"user:a": 2}}
+    found = client.preview(
+        **changes, replace_edges={"user:b": ["user:a", ("new", 3)]}, increment_edges=[("user:a", "new")]
+    )
+    before = {record.vertex: record.rank for record in client.export()}
+    assert client.preview(vertices=[]) == client.preview() == []
+    client.apply(**changes)
+    client.replace_edges("user:b", ["user:a", ("new", 3)])
+    client.increment_edges([("user:a", "new")])
+    after = {record.vertex: record.rank for record in client.export()}
+    assert {r.vertex: r.before for r in found} == before | {"new": None}
+    assert {r.vertex: r.after for r in found if r.after is not None} == pytest.approx(after, rel=2e-6)
+
+
+def test_every_read_waits_for_its_revision_and_refuses_one_that_is_not_committed(client):
+    revision = client.add_edges(EDGES, wait="durable").revision
+    for method, *arguments in [
+        *([name] for name in ("top", "export", "to_arrow", "to_pandas", "status", "structure", "preview")),
+        *([name] for name in ("export_edges", "watch_changes")),
+        *(
+            [name, "user:a"]
+            for name in ("query_rank", "query_ranks", "explain", "edges", "personalized", "watch")
+        ),
+    ]:
+        read = getattr(client, method)
+        read(*arguments, min_revision=revision)
+        for wait in {"min_revision": revision + 1}, {"min_sequence": 1}:
+            with pytest.raises(InvalidInputError, match=next(iter(wait))):
+                read(*arguments, **wait)
+
+
 def test_a_feed_sends_records_to_a_plain_stub(client, stub):
     client.add_edges(EDGES)
     replies = stub.WatchChanges(pb.WatchChangesRequest(), timeout=PATIENCE)
