@@ -69,16 +69,18 @@ class Ranking(NamedTuple):
 
     def table(self, ids: Ids) -> RankTable:
         columns = self.columns
-        rank, component = columns.rank.take(ids), columns.component.take(ids)
+        index = ids.astype(np.intp)  # NumPy would convert any other type of index each time.
+        rank, component = columns.rank[index], columns.component[index]
+        index = component.astype(np.intp)
         return RankTable(
             names=self.names_by_id.names(ids),
             rank=rank,
             normalized=rank / (self.total or 1.0),
             error_bound=self.bound.of(rank),
-            level=columns.level.take(component),
+            level=columns.level[index],
             component=component,
-            cyclic=columns.cyclic.take(component),
-            component_size=columns.size.take(component),
+            cyclic=columns.cyclic[index],
+            component_size=columns.size[index],
         )
 
 

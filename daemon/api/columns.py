@@ -1,6 +1,6 @@
 """Internal: tables and records to and from the messages of `rankd.proto`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from rankd.core.base.arrays import EdgeTable, Names, RankTable
 from rankd.core.errors import InvalidInputError
 from rankd.daemon.api.limits import CHUNK_BYTES
-from rankd.daemon.api.results import RankRecord
 from rankd.protos import rankd_pb2 as pb
 
 UINT32 = np.dtype("<u4")
@@ -26,19 +25,21 @@ def names_from_lengths(text: bytes | bytearray, lengths: bytes | bytearray) -> N
     return Names(np.frombuffer(text, np.uint8), offsets)
 
 
-def pack_record(record: RankRecord) -> pb.RankRecord:
-    return pb.RankRecord(
-        vertex=record.vertex,
-        rank=record.rank,
-        normalized=record.normalized,
-        error_bound=record.error_bound,
-        level=record.level,
-        component=record.component,
-        kind=KINDS[record.kind],
-        component_size=record.component_size,
-        position=record.position,
-        percentile=record.percentile,
-    )
+def pack_records(rows: Iterable[tuple[Any, ...]]) -> Iterator[pb.RankRecord]:
+    """Each row has the fields of a `RankRecord`."""
+    for vertex, rank, normalized, bound, level, component, kind, size, _, position, percentile in rows:
+        yield pb.RankRecord(
+            vertex=vertex,
+            rank=rank,
+            normalized=normalized,
+            error_bound=bound,
+            level=level,
+            component=component,
+            kind=KINDS[kind],
+            component_size=size,
+            position=position,
+            percentile=percentile,
+        )
 
 
 def pack_ranks(table: RankTable) -> pb.RankColumns:

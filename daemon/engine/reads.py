@@ -4,9 +4,10 @@ A read of up to `LOCKED_ROWS` vertices is answered under the view's lock, with t
 larger one works on a copy of the view, so that it holds up no write.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
-from itertools import repeat
+from itertools import repeat, starmap
+from typing import Any
 
 import numpy as np
 
@@ -82,36 +83,48 @@ def top(view: View, k: int, offset: int = 0, filter: Filter = NO_FILTER) -> tupl
     return (_top_of_some if filter.narrows else _top_of_all)(view, k, offset, filter)
 
 
-def export(view: View, rows: int) -> tuple[int, Iterator[RankTable]]:
-    if rows < 1:
-        raise InvalidInputError(f"rows: must be at least 1, not {rows}")
+def export(view: View, size: int) -> tuple[int, Iterator[RankTable]]:
+    if size < 1:
+        raise InvalidInputError(f"rows: must be at least 1, not {size}")
     with view.lock:
         ranking = view.frozen()
-    return ranking.revision, map(ranking.table, batches(ranking.names_by_id, ranking.vertices(), rows))
+    return ranking.revision, map(ranking.table, batches(ranking.names_by_id, ranking.vertices(), size))
 
 
-def batches(names_by_id: NamesById, ids: Ids, rows: int = BATCH_ROWS) -> Iterator[Ids]:
-    """`ids` in runs of at most `rows` vertices and CHUNK_BYTES of names."""
+def batches(names_by_id: NamesById, ids: Ids, size: int = BATCH_ROWS) -> Iterator[Ids]:
+    """`ids` in runs of at most `size` vertices and CHUNK_BYTES of names."""
     while len(ids):
-        text_ends = np.cumsum(names_by_id.spans[ids[:rows]] & LENGTH_MASK)
+        text_ends = np.cumsum(names_by_id.spans[ids[:size]] & LENGTH_MASK)
         count = int(np.searchsorted(text_ends, CHUNK_BYTES, side="right"))
         yield ids[:count]
         ids = ids[count:]
 
 
-def records(revision: int, table: RankTable) -> tuple[RankRecord, ...]:
-    numbers = (table.rank, table.normalized, table.error_bound, table.level, table.component)
-    columns = [
+def rows(revision: int, table: RankTable) -> Iterator[tuple[Any, ...]]:
+    """The fields of each row's `RankRecord`, which cost far less than the record."""
+    positions: Iterable[int | None] = repeat(None)
+    percentiles: Iterable[float | None] = repeat(None)
+    if isinstance(table, PositionedTable):
+        positions = numbers = table.positions.tolist()
+        percentiles = map(_percentile, numbers, repeat(table.vertex_count))
+    return zip(
         table.names.strings(),
-        *(column.tolist() for column in numbers),
+        table.rank.tolist(),
+        table.normalized.tolist(),
+        table.error_bound.tolist(),
+        table.level.tolist(),
+        table.component.tolist(),
         ["scc" if cyclic else "cac" for cyclic in table.cyclic.tolist()],
         table.component_size.tolist(),
         repeat(revision),
-    ]
-    if isinstance(table, PositionedTable):
-        positions = table.positions.tolist()
-        columns += positions, map(_percentile, positions, repeat(table.vertex_count))
-    return tuple(map(RankRecord, *columns))
+        positions,
+        percentiles,
+        strict=False,
+    )
+
+
+def records(revision: int, table: RankTable) -> tuple[RankRecord, ...]:
+    return tuple(starmap(RankRecord, rows(revision, table)))
 
 
 def _percentile(position: int, vertex_count: int) -> float:
@@ -129,7 +142,8 @@ def _positioned(ranking: Ranking, ids: Ids, positions: Offsets) -> tuple[int, Ra
 
 
 def _top_of_all(view: View, k: int, offset: int, filter: Filter) -> tuple[int, RankTable]:
-    """The page lies in a run of the ranking that is longer by the excluded vertices."""
+    """The page lies in a run of the ranking that is longer by the excluded vertices. Each of them that comes
+    before the run moves the page one vertex further into it."""
     length = k + filter.exclude.size
     with view.lock:
         if (run := view.cached_best(offset + length)) is not None:
@@ -137,39 +151,44 @@ def _top_of_all(view: View, k: int, offset: int, filter: Filter) -> tuple[int, R
     if offset and length <= LOCKED_ROWS:
         with view.locked_with(RankIndex):
             ranking, index, by_id = view.ranking, view.index(RankIndex), filter.by_id(view)
-            excluded_before = np.count_nonzero(index.positions(ranking, by_id.exclude) <= offset)
-            return _page(ranking, index.run(ranking, offset, length), offset, by_id, int(excluded_before), k)
+            skip = _count_up_to(index.positions(ranking, by_id.exclude), offset) if filter.exclude.size else 0
+            return _page(ranking, index.run(ranking, offset, length), offset, by_id, skip, k)
     with view.lock:
         ranking, by_id = view.frozen(), filter.by_id(view)
-    excluded_before = np.count_nonzero(ranking.positions(by_id.exclude) <= offset)
-    return _page(
-        ranking, ranking.run(ranking.vertices(), offset, length), offset, by_id, int(excluded_before), k
-    )
+    skip = _count_up_to(ranking.positions(by_id.exclude), offset)
+    return _page(ranking, ranking.run(ranking.vertices(), offset, length), offset, by_id, skip, k)
+
+
+def _count_up_to(positions: Offsets, last: int) -> int:
+    return int(np.count_nonzero(positions <= last))
 
 
 def _page(
     ranking: Ranking, run: Ids, start: int, filter: IdFilter, skip: int, k: int
 ) -> tuple[int, RankTable]:
     """`run` follows the best `start` vertices. Of those in it that pass, skips `skip` and takes `k`."""
-    if len(filter.exclude):
-        kept = filter.passes(ranking.names_by_id, run).nonzero()[0][skip : skip + k]
-    else:
-        kept = np.arange(skip, min(skip + k, len(run)))
+    if not len(filter.exclude):
+        page, first = run[skip : skip + k], start + skip + 1
+        return _positioned(ranking, page, np.arange(first, first + len(page)))
+    kept = filter.passes(ranking.names_by_id, run).nonzero()[0][skip : skip + k]
     return _positioned(ranking, run[kept], kept + (start + 1))
 
 
 def _top_of_some(view: View, k: int, offset: int, filter: Filter) -> tuple[int, RankTable]:
     def page(ranking: Ranking, candidates: Ids, by_id: IdFilter) -> Ids:
-        return ranking.run(candidates[by_id.passes(ranking.names_by_id, candidates)], offset, k)
+        if by_id.prefix or by_id.among is not None or len(by_id.exclude):
+            candidates = candidates[by_id.passes(ranking.names_by_id, candidates)]
+        return ranking.run(candidates, offset, k)
 
     depth = offset + k + filter.exclude.size
     if depth <= LOCKED_ROWS or (filter.among is not None and k <= LOCKED_ROWS):
         with view.locked_with(RankIndex, *[NameIndex] * (filter.among is None)):
             ranking, by_id = view.ranking, filter.by_id(view)
-            candidates = by_id.among
-            if candidates is None:
+            if by_id.among is None:
                 candidates = view.index(NameIndex).contenders(ranking, filter.prefix, depth)
-            ids = page(ranking, candidates, by_id)
+                ids = page(ranking, candidates, by_id._replace(prefix=b""))
+            else:
+                ids = page(ranking, by_id.among, by_id._replace(among=None))
             return _positioned(ranking, ids, view.index(RankIndex).positions(ranking, ids))
     with view.lock:
         ranking, by_id = view.frozen(), filter.by_id(view)

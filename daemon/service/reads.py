@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from operator import attrgetter
 
 from rankd.core.base.arrays import RankTable
-from rankd.daemon.api.columns import KINDS, pack_edges, pack_ranks, pack_record
+from rankd.daemon.api.columns import KINDS, pack_edges, pack_ranks, pack_records
+from rankd.daemon.api.results import RankRecord
 from rankd.daemon.engine.filters import NO_FILTER, Filter
 from rankd.daemon.engine.personalized import NO_OPTIONS, Options
-from rankd.daemon.engine.reads import records
+from rankd.daemon.engine.reads import rows
 from rankd.daemon.service.call import Call, optional
 from rankd.daemon.service.events import change_of
 from rankd.protos import rankd_pb2 as pb
@@ -18,10 +20,13 @@ DEFAULT_PAGE_SIZE = 1000
 DEFAULT_PERSONALIZED_TOLERANCE = 1e-6
 DEFAULT_FEED_THRESHOLD = 0.01
 
+_row = attrgetter(*(field.name for field in fields(RankRecord)))
+
 
 def query_rank(request: pb.QueryRankRequest, call: Call) -> pb.QueryRankResponse:
     record = call.engine.query(request.vertex, request.position)
-    return pb.QueryRankResponse(revision=record.revision, record=pack_record(record))
+    (message,) = pack_records([_row(record)])
+    return pb.QueryRankResponse(revision=record.revision, record=message)
 
 
 def query_ranks(request: pb.QueryRanksRequest, call: Call) -> pb.QueryRanksResponse:
@@ -117,7 +122,7 @@ def watch(request: pb.WatchRequest, call: Call) -> Iterator[pb.WatchResponse]:
             return
         for event in watcher:
             yield pb.WatchResponse(
-                revision=event.revision, ranks=map(pack_record, event.ranks), gone=event.gone
+                revision=event.revision, ranks=pack_records(map(_row, event.ranks)), gone=event.gone
             )
 
 
@@ -144,4 +149,4 @@ def _filter(request: pb.TopRanksRequest | pb.PersonalizedRankRequest, call: Call
 
 
 def _records(revision: int, table: RankTable) -> Iterator[pb.RankRecord]:
-    return map(pack_record, records(revision, table))
+    return pack_records(rows(revision, table))

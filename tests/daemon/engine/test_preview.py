@@ -41,12 +41,16 @@ def test_a_preview_matches_the_oracle_and_leaves_no_trace(folder, default_weight
                 assert record.before == getattr(before[1].get(record.vertex), "rank", None)
             after = {record.vertex: record.after for record in named if record.after is not None}
             assert after == pytest.approx(exact, rel=1e-6, abs=floor)
-            moves = {r.vertex: abs((r.after or 0) - (r.before or 0)) for r in named if r.after != r.before}
-            most = preview(engine, k=5, **change)
-            assert set(most) <= set(named)
-            assert [moves[r.vertex] for r in most] == pytest.approx(
-                sorted(moves.values())[::-1][:5], rel=1e-7
-            )
+            moved = preview(engine, **change)
+            assert {r.vertex: r.before for r in moved}.items() <= {r.vertex: r.before for r in named}.items()
+            overlaid = {v: record.rank for v, record in before[1].items()} | {
+                r.vertex: r.after for r in moved
+            }
+            after = {v: rank for v, rank in overlaid.items() if rank is not None}
+            assert after == pytest.approx(exact, rel=1e-6, abs=floor)
+            moves = [abs((r.after or 0) - (r.before or 0)) for r in moved]
+            assert moves == pytest.approx(sorted(moves, reverse=True), rel=1e-7)
+            assert len(preview(engine, k=2, **change)) == min(2, len(moved))
 
             assert state(engine) == before
             model.write(engine, **model.random_change(random))
