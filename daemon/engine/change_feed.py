@@ -23,7 +23,7 @@ from rankd.daemon.engine.watch import Notifier, check_threshold
 
 # After each look at the view, a feed pauses for this multiple of the look's CPU time and of the number of
 # feeds. So together they take a few percent of a core, unless that would need more than the longest pause.
-_PAUSE_PER_LOOK = 60
+_PAUSE_PER_LOOK = 30
 _MIN_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 0.02, 1.0
 _NO_IDS = np.empty(0, np.uint32)
 
@@ -80,6 +80,7 @@ class ChangeFeed:
     def look(self) -> Iterable[Changes]:
         """What the consumer lacks of the latest revision, which now counts as sent."""
         view = self._notifier.view()
+        self._reserve(len(view.ranking.columns.rank))  # Mostly spares doing that under the lock.
         with view.lock:
             ranking, journal = view.ranking, view.journal()
             # While the text is the same array, an id has the same name exactly if it has the same span.
