@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+HTTP ?= 127.0.0.1:8080
+CONSOLE := daemon/fronts/http/console
+DENO_VERSION := 2.9.8
 PACKAGES := core storage protos daemon
 COMPILE := $(BIN)/python -c 'from rankd.daemon.engine.warmup import warm_up; warm_up()'
 
-.PHONY: run test lint types protos check-protos bench clean
+.PHONY: run test lint lint-console types protos check-protos bench clean
 
 run: $(VENV)/.installed
-	$(BIN)/rankd serve --data .demo --sample
+	$(BIN)/rankd serve --data .demo --sample --http $(HTTP)
 
 # The kernels are compiled first, both ways at once, so that no test process compiles them again. Those of
 # core then run a second time, with bounds checks.
@@ -16,9 +19,14 @@ test: $(VENV)/.installed-test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 tests/core
 	$(BIN)/pytest -q -n 2
 
-lint: $(VENV)/.installed-lint types check-protos
+lint: $(VENV)/.installed-lint types check-protos lint-console
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+# Deno is one program from PyPI, so the console's checks need no Node.js.
+lint-console: $(VENV)/.deno-$(DENO_VERSION)
+	cd $(CONSOLE) && export DENO_NO_UPDATE_CHECK=1 && \
+		$(abspath $(BIN))/deno lint && $(abspath $(BIN))/deno fmt --check
 
 # mypy cannot follow an editable install, so it is shown the packages through links.
 types: $(VENV)/.installed-lint $(VENV)/.installed-test
@@ -51,6 +59,10 @@ clean:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.deno-%: | $(BIN)/python
+	$(BIN)/pip install --quiet deno==$*
+	touch $@
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .

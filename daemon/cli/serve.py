@@ -13,8 +13,10 @@ from rankd.daemon.api.graph_names import DEFAULT_GRAPH, check_graph_name
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.api.text import describe
 from rankd.daemon.cli import settings
+from rankd.daemon.cli.nats_options import uses_nats
 from rankd.daemon.cli.options import ThreadsOption
 from rankd.daemon.fronts.http.guards import HttpOptions
+from rankd.daemon.fronts.nats.options import NatsOptions
 
 _HTTP, _ACCESS, _OPERATION = "HTTP", "Access", "Operation"
 
@@ -31,6 +33,7 @@ def _limit(text: str) -> Any:
     return _option("Limits", "N", text)
 
 
+@uses_nats
 def serve(
     data: Annotated[Path, typer.Option(metavar="DIR", help="The graphs' folder, which is made if missing.")],
     listen: Annotated[
@@ -48,7 +51,7 @@ def serve(
     graph: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="The graph that the settings and --sample are for; made if missing."
+            metavar="NAME", help="The graph for the settings, --sample and --nats; made if missing."
         ),
     ] = DEFAULT_GRAPH,
     damping: settings.Damping = None,
@@ -102,6 +105,8 @@ def serve(
     max_upload_idle_seconds: Annotated[
         int, _limit("Seconds that an upload may send nothing.")
     ] = Limits.max_upload_idle_seconds,
+    *,
+    nats: NatsOptions | None,
 ) -> None:
     """Run the daemon, until SIGTERM or Ctrl-C.
 
@@ -109,6 +114,7 @@ def serve(
         rankd serve --data graph
         rankd serve --data graph --http 127.0.0.1:8080
         rankd serve --data trust --default-weight 0 --listen unix:trust.sock
+        rankd serve --data replica --nats nats://127.0.0.1:4222 --stream LIKES
     """
     from rankd.daemon.process.process import Process
 
@@ -125,6 +131,8 @@ def serve(
             damping, tolerance, default_weight, ignore_loops, half_life, ttl, clock
         )
         check_graph_name(graph, "--graph")
+        if sample and nats:
+            raise InvalidInputError("--sample cannot fill a graph that follows a stream")
         limits = Limits(
             max_message_bytes=max_message_bytes,
             max_edges_per_call=max_edges_per_call,
@@ -152,13 +160,14 @@ def serve(
         metrics = None if metrics_port is None else TcpAddress(metrics_host, metrics_port)
         http_options = _http_options(http, http_allow_host or [], http_allow_origin or [])
         daemon = Daemon(addresses, limits, access, metrics, http_options)
-        load = partial(daemon.open_catalogue, data, given, graph=graph, threads=threads)
+        load = partial(daemon.open_catalogue, data, given, graph=graph, following=bool(nats), threads=threads)
         with process.loaded(daemon, load) as catalogue:
             if sample:
                 from rankd.daemon.cli.sample import show_sample
 
-                show_sample(catalogue.get(graph), daemon.addresses[0])
-            daemon.serve(catalogue)
+                url = daemon.http.url if daemon.http else None
+                show_sample(catalogue.get(graph), graph, daemon.addresses[0], url)
+            daemon.serve(catalogue, nats)
             process.wait_for_a_signal(daemon, catalogue)
     except (RankdError, OSError) as error:
         if log_format == "plain":

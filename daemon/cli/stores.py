@@ -10,13 +10,14 @@ from typing import Annotated
 import typer
 
 from rankd.core.errors import CancelledError, InvalidInputError
+from rankd.daemon.api.graph_names import DEFAULT_GRAPH, store_folder
 from rankd.daemon.api.results import Status
 from rankd.daemon.api.text import graph_size, one_line
 from rankd.daemon.cli.options import Connection, client_command, connect, note, progress
 
 SnapshotFile = Annotated[Path, typer.Argument(metavar="FILE", help="The snapshot.")]
 OfflineOption = Annotated[
-    Path | None, typer.Option("--data", metavar="DIR", help="Work on this store, which no daemon has open.")
+    Path | None, typer.Option("--data", metavar="DIR", help="Work on this folder, which no daemon has open.")
 ]
 
 
@@ -38,7 +39,7 @@ def snapshot(connection: Connection, file: SnapshotFile, data: OfflineOption = N
             from rankd.daemon.engine.offline import snapshot_store
 
             with _engine_notes():
-                revision = snapshot_store(data, file)
+                revision = snapshot_store(store_folder(data, connection.graph), file)
     note(f"Saved revision {revision} to {file}.")
 
 
@@ -55,7 +56,7 @@ def restore(
         rankd restore monday.rankd
         rankd restore monday.rankd --data graph --yes
     """
-    file.stat()  # A mistyped path is better reported before the question than after it.
+    _check_is_snapshot(file)  # A wrong file is better reported before the question than after it.
 
     def confirm(status: Status) -> bool:
         return yes or ask(f"Replace {graph_size(status.vertices, status.edges)} with {file}?")
@@ -72,10 +73,19 @@ def restore(
         from rankd.daemon.engine.offline import restore_store
 
         with _engine_notes():
-            revision = restore_store(data, file, confirm)
+            revision = restore_store(store_folder(data, connection.graph), file, confirm)
     if revision is None:
         raise CancelledError("the graph is not empty and was kept; --yes replaces it without asking")
     note(f"Restored {file} as revision {revision}.")
+
+
+def _check_is_snapshot(file: Path) -> None:
+    """A pipe can be read only once, so the restore itself has to check that."""
+    from rankd.storage.store.snapshot import check_snapshot_start
+
+    if not (file.is_fifo() or file.is_char_device() or file.is_socket()):
+        with file.open("rb") as opened:
+            check_snapshot_start(opened)
 
 
 def ask(question: str) -> bool:
@@ -87,19 +97,24 @@ def ask(question: str) -> bool:
 
 
 def verify(
-    data: Annotated[Path, typer.Option(metavar="DIR", help="The store, which no daemon has open.")],
+    data: Annotated[Path, typer.Option(metavar="DIR", help="The folder, which no daemon has open.")],
+    graph: Annotated[
+        str, typer.Option(metavar="NAME", envvar="RANKD_GRAPH", help="The graph to check.")
+    ] = DEFAULT_GRAPH,
 ) -> None:
     """Check a store's structure, partition and ranks, and name the first fault.
 
     Examples:
         rankd verify --data graph
+        rankd verify --data graph --graph likes
     """
+    folder = store_folder(data, graph)
     with progress("Verifying"), _engine_notes():
         from rankd.daemon.engine.offline import verify_store
 
-        status = verify_store(data)
+        status = verify_store(folder)
     size = graph_size(status.vertices, status.edges)
-    print(one_line(f"{data} is sound: revision {status.revision}, {size}."))
+    print(one_line(f"{folder} is sound: revision {status.revision}, {size}."))
 
 
 class _Notes(logging.Handler):

@@ -16,6 +16,8 @@ from rankd.daemon.service.service import Service
 
 if TYPE_CHECKING:
     from rankd.daemon.fronts.http.server import HttpServer
+    from rankd.daemon.fronts.nats.follower import Follower
+    from rankd.daemon.fronts.nats.options import NatsOptions
     from rankd.daemon.process.metrics import Metrics
 
 DRAIN_SECONDS = 10.0  # Calls under way get this long to finish; then their connections are cut.
@@ -35,6 +37,7 @@ class Daemon:
         self.metrics: Metrics | None = None
         self.http: HttpServer | None = None
         self._fronts: list[Server | HttpServer] = []
+        self._follower: Follower | None = None
         with ExitStack() as on_failure:
             if metrics:
                 from rankd.daemon.process import metrics as metrics_module
@@ -44,13 +47,13 @@ class Daemon:
             self.service = Service(limits, observer and (lambda r, c, s: observer(r, "", c, s)))
             self.gateway = Gateway(self.service, observer)
             on_failure.callback(self.stop, 0)
+            grpc = Server(addresses, self.gateway, access)  # First, since it refuses unusable TLS files.
+            self._fronts.append(grpc)
             if http:
                 from rankd.daemon.fronts.http import server
 
                 self.http = server.HttpServer(http, self.gateway, access)
                 self._fronts.append(self.http)
-            grpc = Server(addresses, self.gateway, access)
-            self._fronts.append(grpc)
             on_failure.pop_all()
         self.addresses = grpc.addresses
         if self.metrics:
@@ -66,19 +69,30 @@ class Daemon:
             options |= {"on_batch": self.metrics.observe_batch, "on_drop": self.metrics.forget_graph}
         return Catalogue(folder, settings, limits=self.service.limits, **options)
 
-    def serve(self, catalogue: Catalogue, ready: bool = True) -> None:
-        """Answer calls. Health checks fail until the daemon is also `ready`."""
-        self.service.start(catalogue)
-        if ready:
-            self.set_ready()
+    def serve(self, catalogue: Catalogue, nats: "NatsOptions | None" = None) -> None:
+        """Answer calls. With `nats`, health checks fail until `catalogue.followed` has caught up once."""
+        if nats is None:
+            self.service.start(catalogue)
+            self._set_ready()
+            return
+        from rankd.daemon.fronts.nats import follower
 
-    def set_ready(self) -> None:
+        assert catalogue.followed is not None
+        # Before the first call, so that no direct write slips in.
+        self._follower = follower.Follower(catalogue.get(catalogue.followed), nats, self._set_ready)
+        self.service.start(catalogue)
+        self._follower.start()
+
+    def _set_ready(self) -> None:
         for front in self._fronts:
             front.set_ready(True)
 
     def stop(self, drain_seconds: float = DRAIN_SECONDS) -> None:
         """Refuse new calls and finish the others. Afterwards nothing uses the graphs, which can be closed."""
         fronts, self._fronts = self._fronts, []
+        follower, self._follower = self._follower, None
+        if follower is not None:
+            follower.stop()
         for front in fronts:
             front.set_ready(False)
         self.service.stop()

@@ -1,6 +1,7 @@
 """Prometheus metrics, served over HTTP."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import TYPE_CHECKING
 
 import grpc
@@ -62,7 +63,7 @@ class Metrics:
             "rankd_update_work", "Work in one batch of writes.", by_kind, buckets=_AMOUNTS, registry=registry
         )
         self._fallbacks = Counter(
-            "rankd_fallbacks", "Times that an update left the local path.", by_kind, registry=registry
+            "rankd_fallbacks", "Times that an update left the local path.", by_kind, registry=None
         )
         try:
             self._http, _ = start_http_server(address.port, address.host, registry)
@@ -71,7 +72,7 @@ class Metrics:
         self.address = address._replace(port=self._http.server_port)
 
     def follow(self, gateway: Gateway) -> None:
-        self._registry.register(_State(gateway))
+        self._registry.register(_State(gateway, self._fallbacks))
 
     def observe_call(self, rpc: str, graph: str, code: grpc.StatusCode, seconds: float) -> None:
         self._calls.labels(graph, rpc, code.name).inc()
@@ -102,8 +103,8 @@ class Metrics:
 class _State(Collector):
     """The metrics that are read at each scrape, so that an idle graph costs nothing in between."""
 
-    def __init__(self, gateway: Gateway) -> None:
-        self._gateway = gateway
+    def __init__(self, gateway: Gateway, fallbacks: Counter) -> None:
+        self._gateway, self._fallbacks = gateway, fallbacks
 
     def collect(self) -> Iterator[Metric]:
         service = self._gateway.service
@@ -120,6 +121,9 @@ class _State(Collector):
         yield _by_graph("queue_depth", "Writes that wait to be committed.", depths)
         for metric, (text, read) in _OF_STATUS.items():
             yield _by_graph(metric, text, {name: read(status) for name, status in statuses.items()})
+        for graph, kind in product(engines, _FALLBACKS):
+            self._fallbacks.labels(graph, kind)  # So that each is there, at 0, before it first happens.
+        yield from self._fallbacks.collect()
 
 
 def _by_graph(name: str, text: str, values: dict[str, float | None]) -> Metric:

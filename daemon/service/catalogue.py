@@ -63,6 +63,7 @@ class Catalogue:
         settings: Mapping[str, Any] | None = None,
         *,
         graph: str = DEFAULT_GRAPH,
+        following: bool = False,
         limits: Limits = Limits(),  # noqa: B008 (it is frozen)
         threads: int | None = None,
         on_batch: "Callable[[str, Work], None] | None" = None,
@@ -70,9 +71,10 @@ class Catalogue:
     ) -> None:
         """Opens the default graph and `graph`, which is made if missing and must agree with `settings`.
 
+        With `following`, `graph` is opened to follow a stream.
         The others are opened by a background thread, the smallest first, or by the first call on them.
         """
-        self.pinned: dict[str, str] = {DEFAULT_GRAPH: "it is the default graph"}  # Why not to drop each.
+        self.followed = graph if following else None
         self._folder, self._graphs_folder = folder, folder / GRAPHS_FOLDER
         self._limits, self._threads, self._on_batch, self._on_drop = limits, threads, on_batch, on_drop
         self._lock = threading.Lock()
@@ -143,8 +145,10 @@ class Catalogue:
 
     def drop(self, name: str, cancelled: Callable[[], bool] = bool) -> None:
         """Ends the graph's calls and deletes its files. Once this returns, a crash cannot bring it back."""
-        if check_graph_name(name, "name") in self.pinned:
-            raise errors.InvalidInputError(f"name: {name} cannot be dropped, since {self.pinned[name]}")
+        if check_graph_name(name, "name") == DEFAULT_GRAPH:
+            raise errors.InvalidInputError("name: the default graph cannot be dropped")
+        if name == self.followed:
+            raise errors.ReplicaError(f"name: {name} follows a stream; to drop it, start without --nats")
         if (entry := self._entries.get(name)) is None:
             raise not_found(name, "name")
         dropped = self._graphs_folder / f"{_DROPPED}{name}"
@@ -295,7 +299,14 @@ class Catalogue:
         from rankd.daemon.engine import Engine  # Brings in Numba, which binding the addresses must not await.
 
         on_batch = partial(self._on_batch, name) if self._on_batch else None
-        return Engine.open(folder, settings, limits=self._limits, threads=self._threads, on_batch=on_batch)
+        return Engine.open(
+            folder,
+            settings,
+            limits=self._limits,
+            threads=self._threads,
+            on_batch=on_batch,
+            following=name == self.followed,
+        )
 
     def _record_failure(self, entry: _Entry, error: Exception) -> None:
         kind = errors.DamagedDataError if isinstance(error, errors.DamagedDataError) else errors.StorageError

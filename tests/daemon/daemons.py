@@ -66,7 +66,8 @@ def refusal(call, *arguments, **options):
 class LocalDaemon:
     """A daemon in this process. `settings` are those of a new default graph, and `engine` is its engine.
 
-    With `http`, which is True or the `HttpOptions`, it also serves HTTP at `url`.
+    With `http`, which is True or the `HttpOptions`, it also serves HTTP at `url`. With `nats`, which
+    are `NatsOptions`, the default graph follows that stream.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class LocalDaemon:
         metrics=None,
         on_batch=None,
         http=None,
+        nats=None,
         **settings,
     ):
         http = HttpOptions(parse_address(FREE_PORT)) if http is True else http
@@ -86,11 +88,13 @@ class LocalDaemon:
         self.url = http and self.server.http.url
         try:
             hook = on_batch and (lambda graph, work: on_batch(work))
-            self.catalogue = self.server.open_catalogue(Path(folder), settings, on_batch=hook)
+            self.catalogue = self.server.open_catalogue(
+                Path(folder), settings, on_batch=hook, following=bool(nats)
+            )
         except BaseException:
             self.server.stop(drain_seconds=0)
             raise
-        self.server.serve(self.catalogue)
+        self.server.serve(self.catalogue, nats)
 
     @property
     def engine(self):

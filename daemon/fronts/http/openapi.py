@@ -133,7 +133,7 @@ def _of(field: FieldDescriptor, schemas: dict[str, Schema]) -> Schema:
 
 
 def _comment(field: FieldDescriptor) -> str:
-    return _comments()[field.full_name.removeprefix(field.file.package + ".")]
+    return _comments()[".".join(field.full_name.split(".")[-2:])]
 
 
 @cache

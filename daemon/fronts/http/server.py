@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from aiohttp import web
 
 from rankd.daemon.api.addresses import TcpAddress
-from rankd.daemon.api.certificates import read_authority, read_identity
+from rankd.daemon.api.certificates import load_authority, load_identity
 from rankd.daemon.fronts.gateway import Gateway
 from rankd.daemon.fronts.grpc.listeners import cannot_listen
 from rankd.daemon.fronts.http.guards import Guard, HttpOptions
@@ -115,12 +115,11 @@ def _bind(address: TcpAddress) -> list[socket.socket]:
 
 
 def _tls_context(access: Access) -> ssl.SSLContext | None:
-    if read_identity(access.tls_cert, access.tls_key) is None:
+    if access.tls_cert is None or access.tls_key is None:
         return None
-    assert access.tls_cert is not None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(access.tls_cert, access.tls_key, password="")
-    if (authority := read_authority(access.tls_client_ca)) is not None:
-        context.load_verify_locations(cadata=authority.decode("ascii", "ignore"))
+    load_identity(context, access.tls_cert, access.tls_key)
+    if access.tls_client_ca is not None:
+        load_authority(context, access.tls_client_ca)
         context.verify_mode = ssl.CERT_REQUIRED
     return context

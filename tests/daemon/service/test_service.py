@@ -1,6 +1,7 @@
-"""Every RPC through the generated stub alone, as a client in another language sees it."""
+"""Every RPC as a client in another language sees it: through the generated stub, and again over HTTP."""
 
 import math
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -11,9 +12,23 @@ from grpc_reflection.v1alpha import reflection_pb2
 
 from rankd.core.errors import CancelledError
 from rankd.protos import rankd_pb2 as pb
+from rankd.protos.rankd_pb2_grpc import RankServiceStub
 from tests import oracle
-from tests.daemon.daemons import eventually, refusal
+from tests.daemon.daemons import LocalDaemon, eventually, refusal
 from tests.daemon.examples import FIGURE, FIGURE_RANKS, edge_messages, state_of
+from tests.daemon.http_stub import HttpStub
+
+
+@pytest.fixture
+def daemon(tmp_path):
+    with LocalDaemon(tmp_path, http=True) as running:
+        yield running
+
+
+@pytest.fixture(params=["grpc", "http"])
+def stub(request, daemon, channel):
+    with closing(HttpStub(daemon.url)) as over_http:
+        yield over_http if request.param == "http" else RankServiceStub(channel)
 
 
 @pytest.fixture
@@ -125,16 +140,76 @@ def test_watch_sends_the_state_and_then_the_changes(stub, client, figure):
     events.cancel()
 
 
-def test_a_snapshot_restores_however_it_is_cut(stub, client, figure):
-    pieces = list(stub.Snapshot(pb.SnapshotRequest()))
-    assert {piece.revision for piece in pieces} == {figure}
-    data, (_, ranks) = b"".join(piece.data for piece in pieces), state_of(client)
+def test_a_snapshot_restores_however_it_is_cut(stub, channel, client, figure):
+    over_grpc = RankServiceStub(channel)
+    assert {reply.revision for reply in over_grpc.Snapshot(pb.SnapshotRequest())} == {figure}
+    data = b"".join(reply.data for reply in stub.Snapshot(pb.SnapshotRequest()))
+    _, ranks = state_of(client)
     changed = client.remove_vertices(["B"]).revision
     cuts = [pb.RestoreRequest(data=data[i : i + 97]) for i in range(0, len(data), 97)]
     cuts[-1].commit = True
-    restored = stub.Restore(iter(cuts)).revision
+    restored = over_grpc.Restore(iter(cuts)).revision
     assert restored > changed
     assert state_of(client) == (restored, ranks)
+
+
+def test_events_take_effect_in_order_and_a_read_can_wait_for_a_durable_write(stub):
+    events = [
+        pb.Event(op="replace", source="a", targets=["b", "c"], weights=[1, 2], version=2**62),
+        pb.Event(op="increment", source="a", target="b", weight=2),
+        pb.Event(op="set_vertex_weight", source="a", weight=10),
+    ]
+    sent = stub.SendEvents(pb.SendEventsRequest(events=events, wait="durable"))
+    assert not sent.HasField("counts")
+    read = stub.QueryRank(pb.QueryRankRequest(vertex="b", min_revision=sent.revision, position=True))
+    assert (read.record.rank, read.record.position) == (pytest.approx(1 + 0.85 * 10 * 3 / 5), 2)
+    ahead = pb.StatusRequest(min_revision=sent.revision + 1)
+    assert refusal(stub.Status, ahead)[0] == StatusCode.INVALID_ARGUMENT
+
+
+def test_filters_edges_structure_and_a_preview_describe_the_graph(stub, figure):
+    request = pb.TopRanksRequest(among=pb.Candidates(vertices="ABCF"), exclude=["B"], offset=1)
+    assert [(r.vertex, r.position) for r in stub.TopRanks(request).ranks] == [("C", 7), ("A", 8)]
+    first = stub.ListEdges(pb.ListEdgesRequest(vertex="F", direction="in", page_size=2))
+    rest = stub.ListEdges(pb.ListEdgesRequest(vertex="F", direction="in", page_token=first.next_page_token))
+    assert sorted(edge.source for edge in (*first.edges, *rest.edges)) == list("BCE")
+    assert sum(len(reply.columns.sources) for reply in stub.ExportEdges(pb.ExportEdgesRequest())) == 4 * len(
+        FIGURE
+    )
+    levels = stub.Structure(pb.StructureRequest()).levels
+    assert [(level.level, level.sccs, level.cacs) for level in levels] == [(2, 0, 1), (1, 1, 0), (0, 1, 1)]
+    preview = stub.Preview(pb.PreviewRequest(events=[pb.Event(source="Z", target="A")], vertices=["A"]))
+    assert (preview.ranks[0].before, preview.ranks[0].after) == pytest.approx((1, 1.85))
+    assert stub.Status(pb.StatusRequest()).revision == preview.revision == figure
+
+
+def test_a_feed_of_changes_sends_every_rank_and_then_those_that_moved(stub, client, figure):
+    changes = stub.WatchChanges(pb.WatchChangesRequest(), timeout=60)
+    first = next(changes)
+    assert (first.reset, first.complete, len(first.ranks)) == (True, True, 8)
+    client.add_edges([("F", "Z")])
+    assert [record.vertex for record in next(changes).ranks] == ["Z"]
+    changes.cancel()
+
+
+def test_graphs_are_created_listed_kept_apart_and_dropped(stub, figure):
+    created = stub.CreateGraph(pb.CreateGraphRequest(name="likes", damping=0.5)).graph
+    assert (created.name, created.vertices, created.error) == ("likes", 0, "")
+    assert refusal(stub.CreateGraph, pb.CreateGraphRequest(name="likes"))[0] == StatusCode.ALREADY_EXISTS
+    stub.AddEdges(pb.AddEdgesRequest(graph="likes", edges=edge_messages([("B", "A")])))
+    assert stub.QueryRank(pb.QueryRankRequest(graph="likes", vertex="A")).record.rank == pytest.approx(1.5)
+    assert stub.QueryRank(pb.QueryRankRequest(vertex="A")).record.rank == pytest.approx(1)
+    listed = stub.ListGraphs(pb.ListGraphsRequest()).graphs
+    assert [(graph.name, graph.edges) for graph in listed] == [("default", len(FIGURE)), ("likes", 1)]
+
+    events = stub.Watch(pb.WatchRequest(graph="likes", top=1), timeout=60)
+    next(events)
+    stub.DropGraph(pb.DropGraphRequest(name="likes"))
+    gone = StatusCode.NOT_FOUND, "graph: the daemon has no graph named 'likes'"
+    assert refusal(stub.AddEdges, pb.AddEdgesRequest(graph="likes", edges=edge_messages(FIGURE))) == gone
+    assert refusal(stub.DropGraph, pb.DropGraphRequest(name="likes"))[0] == StatusCode.NOT_FOUND
+    assert refusal(stub.DropGraph, pb.DropGraphRequest(name="default"))[0] == StatusCode.INVALID_ARGUMENT
+    assert [graph.name for graph in stub.ListGraphs(pb.ListGraphsRequest()).graphs] == ["default"]
 
 
 def test_an_empty_graph_answers_every_read(stub):
@@ -167,6 +242,9 @@ def bad_requests():
     for damping in 0.0, 1.0, -0.5, math.nan:
         yield "Recompute", {"damping": damping}, "damping"
     yield "Recompute", {"damping": 0.5, "tolerance": 0.0}, "tolerance"
+    yield "CreateGraph", {"name": "Likes"}, "name"
+    yield "CreateGraph", {"name": "likes", "half_life": 0.0}, "half_life"
+    yield "CreateGraph", {"name": "likes", "clock": "sun"}, "clock"
     yield "PersonalizedRank", {}, "seeds"
     yield "Watch", {}, "top"
     yield "Watch", {"top": 1, "threshold": math.nan}, "threshold"
@@ -195,7 +273,7 @@ def test_the_longest_name_fits_in_an_error_and_escape_codes_do_not(stub):
 
 
 def test_an_unforeseen_failure_is_logged_and_kept_from_the_caller(daemon, stub, monkeypatch, caplog):
-    monkeypatch.setattr(daemon.engine, "top", lambda k: {}["private detail"])
+    monkeypatch.setattr(daemon.engine, "top", lambda *_, **__: {}["private detail"])
     code, message = refusal(stub.TopRanks, pb.TopRanksRequest())
     assert code == StatusCode.INTERNAL
     assert "private detail" not in message and "private detail" in caplog.text
@@ -205,7 +283,7 @@ def test_an_unforeseen_failure_is_logged_and_kept_from_the_caller(daemon, stub, 
 def test_a_personalized_rank_learns_that_its_deadline_has_passed(daemon, stub, monkeypatch):
     stopped = []
 
-    def endless(*arguments, cancelled):
+    def endless(*arguments, cancelled, **options):
         stopped.append(eventually(cancelled))
         raise CancelledError("as the engine does")
 

@@ -1,14 +1,17 @@
 """Listening, readiness, draining and logs."""
 
+import asyncio
 import json
 import logging
 import socket
 import stat
 import tempfile
 import threading
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
@@ -18,6 +21,8 @@ from rankd.daemon.client import Client, UnavailableError
 from rankd.daemon.process.daemon import Daemon
 from rankd.daemon.process.logs import JsonFormatter, PlainFormatter
 from rankd.daemon.service.access import Access
+from rankd.protos import rankd_pb2 as pb
+from rankd.protos.rankd_pb2_grpc import RankServiceStub
 from tests.daemon.daemons import FREE_PORT, PATIENCE, LocalDaemon, open_channel
 
 
@@ -113,6 +118,17 @@ def test_a_health_watch_is_told_of_a_stop_and_does_not_hold_it_up(daemon, channe
     daemon.server.stop(drain_seconds=PATIENCE)
     # Had the stop waited for it, the watch would have ended in an error, at its deadline.
     assert {update.status for update in updates} == {health_pb2.HealthCheckResponse.NOT_SERVING}
+
+
+def test_thousands_of_calls_at_once_are_all_served(daemon, client):
+    client.add_edges([("a", "b")])
+
+    async def ask_all():
+        async with grpc.aio.insecure_channel(daemon.address, [("grpc.enable_http_proxy", 0)]) as channel:
+            query, request = RankServiceStub(channel).QueryRank, pb.QueryRankRequest(vertex="b")
+            return await asyncio.gather(*(query(request) for _ in range(2500)), return_exceptions=True)
+
+    assert Counter(type(reply) for reply in asyncio.run(ask_all())) == {pb.QueryRankResponse: 2500}
 
 
 def test_a_name_cannot_forge_or_colour_a_log_line():

@@ -1,0 +1,114 @@
+// One vertex: its rank, where that comes from, and the graph as seen from it.
+
+import { repeat } from "./api.js";
+import { byId, heading, html, meter, render, vertexName } from "./dom.js";
+import { flowPicture } from "./flow.js";
+import * as format from "./format.js";
+import { linkTo } from "./place.js";
+
+const SOURCES = 7;
+const NEIGHBOURS = 8;
+
+/** Keeps the panel up to date until the graph's signal aborts. `status` gives the latest one. */
+export function showVertex(graph, vertex, status) {
+  const panel = byId("vertex");
+  const state = { vertex, revision: null };
+  const draw = () => graph.signal.aborted || render(panel, content(state, status()));
+
+  // A personalized ranking can take seconds on a large graph, so it is not repeated unless asked for.
+  async function lookFromHere() {
+    const request = { seeds: [vertex], k: NEIGHBOURS, exclude_seeds: true };
+    state.looking = true;
+    state.seen = await graph.post("personalized", request).catch((error) => ({ error }));
+    state.looking = false;
+    draw();
+  }
+
+  async function refresh() {
+    if (state.revision === status().revision) return;
+    const [ranked, explanation] = await Promise.all([
+      graph.get("rank", { vertex, position: true }),
+      graph.get("explain", { vertex, k: SOURCES }),
+    ]);
+    Object.assign(state, { record: ranked.record, revision: ranked.revision, explanation, error: null });
+    if (!state.looking && (!state.seen || state.seen.error?.isOutage)) lookFromHere();
+    draw();
+  }
+
+  repeat(graph.signal, 1000, refresh, (error) => {
+    state.revision = null;
+    if (error.isOutage) return;
+    Object.assign(state, { error, seen: null });
+    draw();
+  });
+  const onClick = (event) => event.target.closest("button") && !state.looking && lookFromHere();
+  panel.addEventListener("click", onClick, { signal: graph.signal });
+  draw();
+}
+
+function content({ vertex, record, explanation, seen, error, revision }, status) {
+  const title = html(
+    "div.title",
+    html("a.back", { href: linkTo({}) }, "← Top ranks"),
+    html("h2", html("bdi", vertex)),
+    record && !error && html("p.tags", tags(record)),
+  );
+  if (error?.reason === "vertex-not-found") {
+    return [
+      title,
+      html("p.quiet", "The graph has no vertex of this name. It will show here if one is added."),
+    ];
+  }
+  if (error) return [title, html("p.problem", error.message)];
+  if (!record) return [title, html("p.quiet", "Loading…")];
+  const [rank, bound] = format.rankWithBound(record.rank, record.error_bound);
+  const percentile = Math.floor(100 * record.percentile + 1e-9) / 100; // Only the best one shows 100.
+  return [
+    title,
+    html(
+      "dl.facts",
+      fact("Rank", rank, `± ${bound}, proven`),
+      fact("Position", `#${format.count(record.position)}`, `of ${format.count(status.vertices)}`),
+      fact("Percentile", percentile.toFixed(2), "by position"),
+      fact("Share", format.percent(record.normalized), "of all rank"),
+    ),
+    heading("h3", "Where its rank comes from", format.counted(explanation.in_edges, "in-edge", "in-edges")),
+    flowPicture(explanation),
+    heading(
+      "h3",
+      "As seen from here",
+      seen && seen.revision !== revision
+        ? html("button.link", { type: "button" }, seen.error ? "Try again" : "The graph has changed: refresh")
+        : "Personalized PageRank",
+    ),
+    neighbours(seen),
+  ];
+}
+
+function tags({ kind, component_size, level }) {
+  const name = format.kind(kind);
+  const size = format.counted(component_size, "vertex", "vertices");
+  return [html(`span.tag.${name.toLowerCase()}`, `${name} of ${size}`), html("span.tag", `Level ${level}`)];
+}
+
+const fact = (label, value, detail) =>
+  html("div", html("dt", label), html("dd.value", value), html("dd.detail", detail));
+
+function neighbours(seen) {
+  if (!seen) return html("p.quiet", "Ranking…");
+  if (seen.error) return html("p.problem", seen.error.message);
+  const reached = seen.ranks.filter((record) => record.rank > 0);
+  if (!reached.length) return html("p.quiet", "No edge leads from here to another vertex.");
+  const row = ({ vertex, normalized }) =>
+    html(
+      "a.row",
+      { href: linkTo({ vertex }) },
+      vertexName(vertex),
+      meter(normalized / reached[0].normalized),
+      html("span.number", format.percent(normalized)),
+    );
+  return html(
+    "ol.rows.seen",
+    reached.map((record) => html("li", { "data-key": record.vertex }, row(record))),
+  );
+}
