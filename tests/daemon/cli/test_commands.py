@@ -17,6 +17,7 @@ import typer
 from rankd.daemon.cli import explain
 from rankd.daemon.cli.app import app
 from tests.daemon.daemons import PATIENCE, RANKD, LocalDaemon, dead_address, environment
+from tests.daemon.events import weights_of
 from tests.daemon.examples import FIGURE, FIGURE_RANKS, path_table, ranks_of, state_of
 
 HOSTILE = "[bold red]x[/]\x1b]0;title\x07\x9b2J\n:smile:"
@@ -47,6 +48,20 @@ def test_edges_weights_and_vertices_can_be_changed(rankd, client):
     rankd("remove-vertex", "a", "c")
     rankd("add", "--", "-1", "b")
     assert ranks_of(client) == pytest.approx({"-1": 1, "b": 1.5})
+
+
+def test_edges_can_be_incremented_and_replaced_at_a_time_on_a_named_graph(rankd, daemon, monkeypatch):
+    with daemon.client(graph="timed") as timed:
+        timed.create_graph("timed", ttl=3600, clock="event")
+        rankd("increment", "a", "b", "--graph", "timed", "--time", "1970-01-01T01:00:00+01:00")
+        monkeypatch.setenv("RANKD_GRAPH", "timed")
+        stored = rankd("increment", "--wait", "durable", "--format", "table", "--", "a", "b", -0.25)
+        assert stored.out == "revision 2: stored\n"
+        rankd("replace", "c", "a", "b", "--weight", 1, "--weight", 2, "--version", 2, "--time", 60)
+        assert rows(rankd("replace", "c", "--empty", "--version", 1))[0]["replaces_ignored"] == "1"
+        assert weights_of(timed) == {("a", "b"): 0.75, ("c", "a"): 1, ("c", "b"): 2}
+        rankd("set-weight", "d", 2, "--time", 3600.5)
+        assert weights_of(timed) == {("c", "a"): 1, ("c", "b"): 2}
 
 
 def test_reads_print_tsv_at_full_precision(rankd, client):
@@ -159,6 +174,10 @@ def test_each_failure_is_one_line_and_changes_nothing(rankd, client, tmp_path):
         (["add", "", "b"], "source"),
         (["add", "a", "b", "nan"], "weight"),
         (["add", "\udcff", "b"], "Unicode"),
+        (["add", "a", "c", "--time", "01/02/2024"], "--time"),
+        (["add", "a", "c", "--graph", "missing"], "missing"),
+        (["replace", "a"], "--empty"),
+        (["replace", "a", "b", "c", "--weight", 1], "--weight"),
         (["recompute", "--damping", 1], "damping"),
         (["top", "--tolerance", 1e-3], "--from"),
         (["top", "--from", "nobody"], "nobody"),
@@ -191,6 +210,7 @@ def test_every_command_has_help_with_an_example(command):
         outcome = command(name, "--help")
         assert outcome.code == 0
         assert f"rankd {name}" in outcome.out.partition("Examples:")[2]
+        assert "<bool>" not in outcome.out and "list[" not in outcome.out
     assert re.fullmatch(r"rankd \d+\.\d+\.\d+\n", command("--version").out)
 
 

@@ -106,6 +106,10 @@ BAD_VALUES = [
     (lambda c: c.set_vertex_weights({"a": None}), r"vertex_weights\[0\].weight"),
     (lambda c: c.remove_vertices([b"a"]), r"remove_vertices\[0\]"),
     (lambda c: c.query_rank(None), "vertex"),
+    (lambda c: c.personalized(np.array([0, 0, 0, 1])), "vector of weights"),
+    (lambda c: c.personalized(np.array([0.5, 0.25])), "vector of weights"),
+    (lambda c: c.personalized([0, 1, 0]), "vector of weights"),
+    (lambda c: c.personalized([("a", 1, 2)]), r"seeds\[0\]"),
     (lambda c: c.top(-1), "k"),
     (lambda c: c.top(2.5), "k"),
     (lambda c: c.top(np.array(1.5)), "k"),
@@ -151,6 +155,12 @@ def test_explain_and_personalized_come_as_result_types(client):
     assert client.personalized(["C"], vertices=[]) == []
     with pytest.raises(VertexNotFoundError, match="nobody"):
         client.explain("nobody")
+
+
+def test_seeds_may_be_names_pairs_or_a_mapping(client):
+    client.add_edges([(0, 1), (2, 1)])
+    assert client.personalized([(0, 3), 2]) == client.personalized({"0": 3, "2": 1})
+    assert client.personalized(np.array([0, 2])) == client.personalized(["0", "2"])
 
 
 def test_a_watch_starts_at_the_call_and_ends_when_closed(daemon, client):
@@ -217,7 +227,7 @@ def test_a_snapshot_is_private_and_appears_only_when_whole(daemon, client, tmp_p
     whole = path.read_bytes()
 
     def breaking():
-        yield b"the first piece"
+        yield b"the first chunk"
         raise StorageError("the disk failed")
 
     monkeypatch.setattr(daemon.engine, "snapshot", lambda: (revision, breaking()))

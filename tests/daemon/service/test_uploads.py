@@ -7,8 +7,9 @@ from grpc import StatusCode
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.service.uploads import EdgeUpload
 from rankd.protos import rankd_pb2 as pb
+from rankd.protos.rankd_pb2_grpc import RankServiceStub
 from tests import oracle
-from tests.daemon.daemons import eventually, refusal
+from tests.daemon.daemons import LocalDaemon, eventually, open_channel, refusal
 from tests.daemon.examples import edge_messages, floats, ids, ranks_of, state_of
 
 COMMIT = pb.ImportRequest(commit=True)
@@ -90,6 +91,9 @@ BAD_IMPORTS = [
     ([packed(**A_AND_B, sources=ids(0), targets=ids(1), weights=floats(math.inf)), COMMIT], "weight"),
     ([packed(**A_AND_B, weighted_vertices=ids(0)), COMMIT], "vertex_weights"),
     ([packed(**A_AND_B, weighted_vertices=ids(7), vertex_weights=floats(1)), COMMIT], "weighted_vertices"),
+    ([plain(("a", "b"), times=floats(1, 2)), COMMIT], "times"),
+    ([plain(("a", "b"), times=floats(1)), plain(("b", "c")), COMMIT], "times"),
+    ([plain(("a", "b")), plain(("b", "c"), times=floats(1)), COMMIT], "times"),
     ([packed(names=b"a", name_lengths=ids(1, 0)), COMMIT], "name"),
     ([packed(names="é".encode(), name_lengths=ids(1, 1)), COMMIT], "UTF-8"),
 ]
@@ -135,3 +139,15 @@ def test_a_cancelled_upload_changes_nothing(daemon, stub, client, snapshot, befo
     messages.put(None)
     eventually(lambda: daemon.server.open_streams == 0)
     assert state_of(client) == before
+
+
+def test_an_upload_that_stalls_gives_its_memory_back(tmp_path):
+    limits, messages = Limits(max_upload_bytes=6000, max_upload_idle_seconds=1), SimpleQueue()
+    large = packed(names=b"n" * 4000, name_lengths=ids(4000))
+    messages.put(large)
+    with LocalDaemon(tmp_path, limits=limits) as daemon, open_channel(daemon.address) as channel:
+        stub = RankServiceStub(channel)
+        code, message = refusal(stub.Import, iter(messages.get, None))
+        messages.put(None)
+        assert (code, message.partition(":")[0]) == (StatusCode.RESOURCE_EXHAUSTED, "max_upload_idle_seconds")
+        assert stub.Import(iter([large, COMMIT])).counts.vertices_added == 1

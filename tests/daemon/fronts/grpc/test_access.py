@@ -1,10 +1,17 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from rankd.daemon.api.addresses import parse_address
 from rankd.daemon.api.limits import Limits
 from rankd.daemon.client import (
+    Client,
     InvalidInputError,
     PermissionDeniedError,
     UnauthenticatedError,
@@ -115,6 +122,52 @@ def test_mutual_tls_admits_only_certificates_of_its_authority(tmp_path, authorit
                 stranger.add_edges([("a", "b")])
         with daemon.client(tls_ca=authority.certificate, **authority.issue("friend")) as client:
             assert client.add_edges([("a", "b")]).edges_added == 1
+
+
+def test_keys_that_grpc_cannot_use_are_refused_by_name(tmp_path, authority):
+    for kind, key in {
+        "Ed25519": ed25519.Ed25519PrivateKey.generate(),
+        "Ed448": ed448.Ed448PrivateKey.generate(),
+        "P-521": ec.generate_private_key(ec.SECP521R1()),
+        "uncommon curve": ec.generate_private_key(ec.BrainpoolP256R1()),
+    }.items():
+        identity = authority.issue("server", key)
+        with pytest.raises(InvalidInputError, match=f"{kind}, which gRPC.*P-256"):
+            server_credentials(Access(**identity))
+        with pytest.raises(InvalidInputError, match=kind):
+            Client("127.0.0.1:1", **identity)
+    with pytest.raises(InvalidInputError, match="Ed448"):
+        Client("127.0.0.1:1", tls_ca=Authority(tmp_path, "odd", ed448.Ed448PrivateKey.generate()).certificate)
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="only the openssl command makes RSA-PSS keys")
+def test_an_rsa_pss_key_is_refused_by_name(tmp_path):
+    line = "openssl req -x509 -newkey rsa-pss -nodes -keyout key -out cert -subj /CN=server"
+    subprocess.run(line.split(), cwd=tmp_path, check=True, capture_output=True)
+    with pytest.raises(InvalidInputError, match="RSA-PSS"):
+        server_credentials(Access(tls_cert=tmp_path / "cert", tls_key=tmp_path / "key"))
+
+
+@pytest.mark.parametrize(
+    "key",
+    [lambda: rsa.generate_private_key(65537, 2048), lambda: ec.generate_private_key(ec.SECP384R1())],
+    ids=["RSA", "P-384"],
+)
+def test_usable_keys_work_and_may_come_through_pipes(tmp_path, request, key):
+    def piped(path):
+        reading, writing = os.pipe()
+        request.addfinalizer(lambda: os.close(reading))
+        with open(writing, "wb") as pipe:
+            pipe.write(path.read_bytes())
+        return Path(f"/dev/fd/{reading}")
+
+    authority = Authority(tmp_path, "authority", ed25519.Ed25519PrivateKey.generate())
+    access = Access(**{flag: piped(path) for flag, path in authority.issue("server", key()).items()})
+    with (
+        LocalDaemon(tmp_path / "store", access=access, http=True) as daemon,
+        daemon.client(tls_ca=piped(authority.certificate)) as client,
+    ):
+        assert client.add_edges([("a", "b")]).edges_added == 1
 
 
 def test_the_flags_set_up_tls_and_tokens_and_no_token_is_logged(tmp_path, authority, command, monkeypatch):

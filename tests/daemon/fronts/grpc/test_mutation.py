@@ -21,7 +21,26 @@ COLUMNS = pb.EdgeColumns(
     weighted_vertices=ids(1),
     vertex_weights=floats(2),
 )
+EVENTS = [
+    pb.Event(op="increment", source="A", target="B", weight=-0.5, time=1.7e9),
+    pb.Event(op="replace", source="B", targets=["C", "é"], weights=[1, 2], version=3),
+]
+EVENT_COLUMNS = pb.EventColumns(
+    names=b"ABnew",
+    name_lengths=ids(1, 1, 3),
+    ops=bytes([4, 5, 3]),
+    sources=ids(0, 2, 1),
+    targets=ids(1, 2, 0),
+    weights=floats(2, 1, 1),
+    listed_targets=ids(0, 1),
+    versions=ids(7, 0),
+)
 REQUESTS = [
+    pb.SendEventsRequest(events=EVENTS),
+    pb.SendEventsRequest(columns=EVENT_COLUMNS),
+    pb.IngestRequest(columns=EVENT_COLUMNS, producer="p", rows=3, wait="ranked"),
+    pb.PreviewRequest(columns=EVENT_COLUMNS, k=3),
+    pb.ListEdgesRequest(vertex="B", direction="in", page_size=1),
     pb.AddEdgesRequest(edges=EDGES),
     pb.RemoveEdgesRequest(edges=EDGES),
     pb.ApplyRequest(add_edges=EDGES, remove_edges=EDGES[:1], remove_vertices=["E"], vertex_weights=WEIGHTS),

@@ -1,0 +1,22 @@
+import itertools
+
+import pytest
+
+from tests.daemon.nats_servers import NatsServers
+
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="module")
+def servers(tmp_path_factory):
+    """One server, which the tests share and leave running."""
+    with NatsServers(tmp_path_factory.mktemp("nats")) as running:
+        yield running
+
+
+@pytest.fixture
+def stream(servers):
+    """The name of a new, empty stream."""
+    name = f"events{next(_numbers)}"
+    servers.add_stream(name)
+    return name
