@@ -4,6 +4,7 @@ With several addresses, reads take turns among the daemons that are serving and 
 Writes go to the first address alone: sent on to another daemon, a write would split the data between them.
 """
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, count
@@ -73,25 +74,30 @@ class Transport:
         first = next(rest)
         features = [*self._prepare(rpc, first), *(f"`{field}`" for field in later_fields)]
         failures: list[Exception] = []
+        call: Any = None
+        settled = threading.Event()
 
         def guarded() -> Iterator[Any]:
+            settled.wait()  # Send nothing until there is a call that Ctrl-C can cancel.
             try:
-                yield first
-                yield from rest
+                if call is not None:
+                    yield first
+                    yield from rest
             except Exception as error:
                 failures.append(error)
 
         channel = self._channels[0]
-        method = channel.method(rpc, bool(features))
-        call = method.future(
-            guarded(), timeout=channel.reconnect(self._seconds(timeout)), metadata=channel.metadata
-        )
+        method, timeout = channel.method(rpc, bool(features)), channel.reconnect(self._seconds(timeout))
         try:
+            call = method.future(guarded(), timeout=timeout, metadata=channel.metadata)
+            settled.set()
             return call.result()
         except grpc.RpcError as error:
             raise (failures[0] if failures else channel.translate(error, features)) from None
         finally:
-            call.cancel()  # Ctrl-C must not leave the upload going on in gRPC's thread.
+            if call is not None:
+                call.cancel()  # Or the upload would go on in gRPC's thread, and commit.
+            settled.set()
 
     def download(
         self, rpc: str, request: Any, timeout: float | None, items: Callable[[Any], Iterable[Item]]

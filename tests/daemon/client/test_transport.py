@@ -51,6 +51,8 @@ def test_the_daemon_learns_that_a_caller_gave_up(client, monkeypatch, call, give
     cancelled, main = threading.Event(), threading.get_ident()
 
     def hang(service, method, request, caller):
+        if method.streams_in:
+            next(request)
         if give_up == "Ctrl-C":
             signal.pthread_kill(main, signal.SIGINT)
         if not caller.on_end(cancelled.set):
