@@ -9,7 +9,6 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from rankd.core import errors
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
     from rankd.daemon.engine import Engine
 
 _RETRY_SECONDS = 0.25
-_CHECK_SECONDS = 1.0  # Between looks at an idle stream, which may have been trimmed or purged.
 _POLL_SECONDS = 0.01
 _LOGGED_SKIPS = 10  # Of one commit. A producer that sends nothing but junk must not flood the log.
 _FROM_A_SNAPSHOT = (
@@ -148,7 +146,7 @@ class Follower:
             if state.identity != identity:  # Made anew just now, so the consumer may be of either stream.
                 raise errors.UnavailableError(f"the stream {self._options.stream} has just been made anew")
             _log.info("following the stream %s after sequence %d", self._options.stream, self._sequence)
-            self._error, checked = "", monotonic()
+            self._error = ""
             if self._goal is None:
                 self._goal = state.last
             while True:
@@ -160,10 +158,10 @@ class Follower:
                     )
                     if not unbroken:
                         await self._explain_gap(connection)
-                elif monotonic() - checked >= _CHECK_SECONDS / 2:
+                else:  # Idle. The stream may have been purged, or its last messages deleted.
                     if state.last > self._sequence:  # It was there before a whole pull, and never came.
                         await self._explain_gap(connection)
-                    state, checked = await self._checked_state(connection), monotonic()
+                    state = await self._checked_state(connection)
 
     @property
     def _sequence(self) -> int:

@@ -163,12 +163,14 @@ class Reader:
         self._client, self._pull_subject = client, pull_subject
         self._arrived: list[Delivery] = []
         self._awaited = 0  # Messages that the open pull may still bring.
+        self._expired = False  # A pull has ended for want of messages.
         self._failure = ""
         self._changed = asyncio.Event()
 
     async def fetch(self) -> list[Delivery]:
-        """All messages that have arrived, as soon as there is one. Empty after about a second without any."""
-        if not self._arrived:
+        """All messages that have arrived, as soon as there is one. Empty if a pull expires without more."""
+        self._expired = False
+        while not (self._arrived or self._expired):
             self._changed.clear()
             await self._pull()
             async with asyncio.timeout(_PULL_SECONDS + REQUEST_SECONDS):
@@ -190,7 +192,8 @@ class Reader:
         else:  # A status, which ends the pull.
             headers = message.headers or {}
             code, text = headers.get("Status", ""), headers.get("Description", "")
-            if code not in ("404", "408") and "MaxBytes" not in text and "Batch Completed" not in text:
+            self._expired = code in ("404", "408")
+            if not self._expired and "MaxBytes" not in text and "Batch Completed" not in text:
                 self._failure = f"its consumer was lost ({code} {text})"
             self._awaited = 0
         self._changed.set()
