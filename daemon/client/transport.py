@@ -59,8 +59,6 @@ class Transport:
             except grpc.RpcError as error:
                 raise channel.translate(error, features) from None
 
-        if rpc == "ListEdges" and len(self._channels) > 1:
-            return self._page(request, attempt, timeout)
         return self._route(rpc, request, attempt, timeout)
 
     def upload(
@@ -172,22 +170,6 @@ class Transport:
         serving = [channel for channel in self._channels if channel.serving]
         first = turn % len(serving) if serving else 0
         return serving[first:] + serving[:first] + [c for c in self._channels if c not in serving]
-
-    def _page(
-        self, request: Any, attempt: Callable[[Channel, float | None], Any], timeout: float | None
-    ) -> Any:
-        """A page token means something only to the daemon that gave it, so it carries that one's index."""
-
-        def tagged(channel: Channel, timeout: float | None) -> Any:
-            reply = attempt(channel, timeout)
-            if reply.next_page_token:
-                reply.next_page_token = f"{self._channels.index(channel)}:{reply.next_page_token}"
-            return reply
-
-        if not request.page_token:
-            return self._route("ListEdges", request, tagged, timeout)
-        index, _, request.page_token = request.page_token.partition(":")
-        return tagged(self._channels[int(index)], self._seconds(timeout))
 
 
 class Calls:

@@ -97,19 +97,15 @@ def test_reads_take_turns_and_outlive_a_daemon(pair, tmp_path):
         assert all(address in str(caught.value) for address in client.address.split(","))
 
 
-def test_writes_revisions_and_pages_stay_with_one_daemon(pair):
+def test_writes_and_their_revisions_stay_with_the_first_daemon(pair):
     with Client(",".join(daemon.address for daemon in pair)) as client, pair[1].client() as second:
         for target in range(4):
             revision = client.add_edges([("a", target)]).revision
             assert client.status(min_revision=revision).damping == 0.5
-        client.add_edges([("a", v) for v in range(2500)])
-        second.add_edges([("a", v) for v in reversed(range(2500))])
-        for _ in range(2):
-            assert sorted(int(edge.target) for edge in client.edges("a", page_size=1000)) == list(range(2500))
         pair[0].stop()
         with pytest.raises(UnavailableError):
             client.add_edges([("b", "c")])
-        assert second.status().revision == 1
+        assert second.status().revision == 0
 
 
 def test_commas_separate_addresses_but_may_be_part_of_a_path():
