@@ -25,7 +25,9 @@ _ROUNDS = 3
 def run(report: Report, events: int | None = None) -> None:
     if graphs.path(_GRAPH).exists():
         label = _GRAPH
-        rows = pd.read_csv(graphs.path(_GRAPH), sep=r"\s+", comment="#", header=None, usecols=[0, 1]).to_numpy()
+        rows = pd.read_csv(
+            graphs.path(_GRAPH), sep=r"\s+", comment="#", header=None, usecols=[0, 1]
+        ).to_numpy()
     else:
         label, rows = f"R-MAT in place of {_GRAPH}", graphs.rmat_edges(18, 560_000)
     rows = rows[:events]
@@ -46,7 +48,10 @@ def run(report: Report, events: int | None = None) -> None:
             published.append(timed(partial(send, feed)))
             # NATS comes back only once the replica serves, so that the daemon's start is not timed.
             servers.kill()
-            with DaemonProcess(folder / f"replica{i}", *servers.flags(stream)) as daemon, daemon.client() as client:
+            with (
+                DaemonProcess(folder / f"replica{i}", *servers.flags(stream)) as daemon,
+                daemon.client() as client,
+            ):
                 servers.start()
                 while client.status().stream_lag is None:  # Set by its first answer from the stream.
                     time.sleep(0.002)
@@ -76,6 +81,8 @@ def _error_against_the_oracle(rows: np.ndarray) -> Callable[[Client], float]:
 
     def error(client: Client) -> float:
         found = client.to_pandas()
-        return worst_error(found["rank"].to_numpy()[np.argsort(found["vertex"].astype(int).to_numpy())], exact)
+        return worst_error(
+            found["rank"].to_numpy()[np.argsort(found["vertex"].astype(int).to_numpy())], exact
+        )
 
     return error

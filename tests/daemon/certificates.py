@@ -32,7 +32,11 @@ class Authority:
         issuer, subject = (x509.Name.from_rfc4514_string(f"CN={common}") for common in (self._name, name))
         serial = x509.random_serial_number()
         builder = x509.CertificateBuilder(issuer, subject, key.public_key(), serial, now - day, now + day)
-        digest = None if isinstance(self._key, ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey) else hashes.SHA256()
+        digest = (
+            None
+            if isinstance(self._key, ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey)
+            else hashes.SHA256()
+        )
         certificate = builder.add_extension(extension, critical=False).sign(self._key, digest)
         path = self._folder / f"{name}.pem"
         path.write_bytes(certificate.public_bytes(serialization.Encoding.PEM))

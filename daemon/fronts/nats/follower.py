@@ -210,7 +210,7 @@ class Follower:
             if sequence == needed:
                 try:
                     change = Change.from_events(payloads.decode(headers, data))
-                except errors.InvalidInputError as error:
+                except (errors.InvalidInputError, errors.LimitExceededError) as error:  # A fixed limit.
                     change, malformed[sequence] = None, error
                 messages.append(Message(sequence, time, change))
                 needed += 1

@@ -31,7 +31,9 @@ def forwarder(channel, method):
 
         return parse
 
-    shape = "_".join("stream" if streams else "unary" for streams in (method.client_streaming, method.server_streaming))
+    shape = "_".join(
+        "stream" if streams else "unary" for streams in (method.client_streaming, method.server_streaming)
+    )
     call = getattr(channel, shape)(f"/rankd.v1.RankService/{method.name}")
     return getattr(grpc, f"{shape}_rpc_method_handler")(
         lambda request, context: call(request), known_part(method.input_type), known_part(method.output_type)
@@ -46,11 +48,15 @@ def old_address(channel, tmp_path):
             yield old.address
         return
     pool = descriptor_pool.DescriptorPool()
-    for file in descriptor_pb2.FileDescriptorSet.FromString((ROOT / "tests/protos/format-1.binpb").read_bytes()).file:
+    for file in descriptor_pb2.FileDescriptorSet.FromString(
+        (ROOT / "tests/protos/format-1.binpb").read_bytes()
+    ).file:
         pool.Add(file)
     service = pool.FindServiceByName("rankd.v1.RankService")
     server = grpc.server(ThreadPoolExecutor(4))
-    server.add_registered_method_handlers(service.full_name, {m.name: forwarder(channel, m) for m in service.methods})
+    server.add_registered_method_handlers(
+        service.full_name, {m.name: forwarder(channel, m) for m in service.methods}
+    )
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()
     yield f"127.0.0.1:{port}"
@@ -113,13 +119,20 @@ with old.Client() as graph, graph.watch(["b"]) as events:
 
 def test_the_released_client_works_against_this_daemon(address, client, tmp_path):
     folders = ["core", "daemon", "protos", "storage"]
-    archive = subprocess.run(["git", "archive", "--prefix=rankd/", FIRST_RELEASE, *folders], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(
+        ["git", "archive", "--prefix=rankd/", FIRST_RELEASE, *folders], cwd=ROOT, capture_output=True
+    )
     if archive.returncode:
         pytest.skip(f"this checkout's history lacks {FIRST_RELEASE}")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tmp_path, check=True)
     variables = environment(RANKD_ADDRESS=address, PYTHONPATH=str(tmp_path))
     done = subprocess.run(
-        [sys.executable, "-c", OLD_CLIENT], cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=PATIENCE
+        [sys.executable, "-c", OLD_CLIENT],
+        cwd=tmp_path,
+        env=variables,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
     )
     assert done.stdout == "done\n", done.stderr
     assert ranks_of(client) == pytest.approx({"1": 1, "2": 1.5, "a": 1, "b": 1.5, "c": 1})

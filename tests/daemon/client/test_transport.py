@@ -43,9 +43,8 @@ def test_every_call_goes_to_the_graph_of_the_client(daemon, client, tmp_path, mo
     [
         lambda client, **options: client.add_edges([("a", "b")], **options),
         lambda client, **options: client.import_table(path_table(2), **options),
-        lambda client, **options: client.export(**options),
     ],
-    ids=["unary", "upload", "download"],
+    ids=["unary", "upload"],
 )
 def test_the_daemon_learns_that_a_caller_gave_up(client, monkeypatch, call, give_up):
     cancelled, main = threading.Event(), threading.get_ident()

@@ -66,7 +66,12 @@ def test_a_message_is_an_event_or_a_batch_as_json_or_protobuf(servers, stream, r
     last = servers.publish(stream, packed[6], headers={"Content-Type": "application/protobuf"})
     assert follower.weights_at(last) == weights_after(7)
     status = follower.status()
-    assert (status.stream, status.stream_lag, status.stream_error, status.messages_skipped) == (stream, 0, "", 0)
+    assert (status.stream, status.stream_lag, status.stream_error, status.messages_skipped) == (
+        stream,
+        0,
+        "",
+        0,
+    )
     with pytest.raises(DeadlineExceededError):
         follower.top(min_sequence=last + 1, timeout=0.05)
     for write in lambda: follower.add_edges([("a", "b")]), follower.ingest, lambda: follower.load([(1, 2)]):
@@ -85,7 +90,9 @@ def test_a_malformed_message_is_skipped_whole_logged_and_counted(servers, stream
         [good, good | {"weight": -1}],
         [good, good | {"time": 1e15}],
         pb.SendEventsRequest(events=[good], if_revision=1).SerializeToString(),
-        pb.SendEventsRequest(columns={"ops": b"\0", "sources": bytes(4), "targets": bytes(4)}).SerializeToString(),
+        pb.SendEventsRequest(
+            columns={"ops": b"\0", "sources": bytes(4), "targets": bytes(4)}
+        ).SerializeToString(),
     ]
     for message, event in zip(junk, increments(0, len(junk)), strict=True):
         last = servers.publish(stream, message, event)
@@ -133,7 +140,9 @@ def test_lost_and_repeated_deliveries_change_nothing(servers, stream, replica, m
     assert len(seen) > 30
 
 
-def test_a_trimmed_stream_stops_a_replica_and_a_snapshot_mends_it(servers, stream, replica, tmp_path, command):
+def test_a_trimmed_stream_stops_a_replica_and_a_snapshot_mends_it(
+    servers, stream, replica, tmp_path, command
+):
     ahead, behind = replica("ahead"), replica("behind")
     behind.status(min_sequence=servers.publish(stream, *increments(0, 5)))
     behind.close()
@@ -190,7 +199,11 @@ def test_a_replica_stops_at_a_limit_of_its_own_and_goes_on_with_a_higher_one(ser
     last = servers.publish(stream, *({"source": f"u{i}", "target": f"v{i}"} for i in range(10)))
     with replica(limits=Limits(max_vertices=9)) as small:
         assert "after sequence 4: max_vertices" in small.why_stopped()
-        assert (len(small.weights_at(4)), small.status().stream_lag, small.status().messages_skipped) == (4, 6, 0)
+        assert (len(small.weights_at(4)), small.status().stream_lag, small.status().messages_skipped) == (
+            4,
+            6,
+            0,
+        )
     assert len(replica().weights_at(last)) == 10
 
 
@@ -217,5 +230,8 @@ def test_a_client_avoids_a_replica_that_has_not_caught_up(servers, stream, repli
     ready = replica()
     servers.publish(stream, *increments(0, 5))
     eventually(ready.is_ready)
-    with Replica(tmp_path / "b", servers.options("missing")) as empty, Client([empty.address, ready.address]) as client:
+    with (
+        Replica(tmp_path / "b", servers.options("missing")) as empty,
+        Client([empty.address, ready.address]) as client,
+    ):
         assert {client.status().stream for _ in range(6)} == {stream}

@@ -40,7 +40,9 @@ class Producer:
         self._log = log
         with open(log, "ab") as output:
             arguments = [sys.executable, "-c", PRODUCER, *servers.urls]
-            self._process = subprocess.Popen(arguments, stdout=output, cwd=Path(__file__).parents[4], env=environment())
+            self._process = subprocess.Popen(
+                arguments, stdout=output, cwd=Path(__file__).parents[4], env=environment()
+            )
 
     def acknowledged(self):
         """The positions that this run and those before it have seen acknowledged."""

@@ -118,7 +118,10 @@ def test_a_producer_cut_off_inside_a_split_batch_resumes_with_other_batches(serv
 def test_an_unnamed_producer_does_not_retry_beyond_the_duplicate_window(servers, faults):
     servers.add_stream("brief", duplicate_window=0.1)
     faults.append("answer")
-    with pytest.raises(UnavailableError, match="name a producer"), open_feed(servers.options("brief")) as feed:
+    with (
+        pytest.raises(UnavailableError, match="name a producer"),
+        open_feed(servers.options("brief")) as feed,
+    ):
         feed.increment("a", "b")
     assert sources(servers, "brief") == ["a"]
 
@@ -133,7 +136,10 @@ def test_a_stream_that_cannot_take_the_events_is_named(servers, stream, faults):
     with pytest.raises(LimitExceededError, match="maximum"), open_feed(servers.options("full"), "p") as feed:
         feed.add("a", "b")
     for producer in "p", None:
-        with pytest.raises(RevisionMismatchError, match="anew"), open_feed(servers.options(stream), producer) as feed:
+        with (
+            pytest.raises(RevisionMismatchError, match="anew"),
+            open_feed(servers.options(stream), producer) as feed,
+        ):
             servers.run(lambda jetstream: jetstream.delete_stream(stream))
             servers.add_stream(stream)
             faults.append("request")
@@ -174,7 +180,10 @@ def test_passwords_nkeys_and_mutual_tls_reach_the_server(tmp_path):
         servers.add_stream("safe")
         url, tls = servers.urls[0], friend | {"tls_ca": authority.certificate}
         right, wrong = (url.replace("//", f"//me:{password}@") for password in ("secret", "secrex"))
-        for options in NatsOptions((right,), "safe", **tls), NatsOptions((url,), "safe", nkey=tmp_path / "seed", **tls):
+        for options in (
+            NatsOptions((right,), "safe", **tls),
+            NatsOptions((url,), "safe", nkey=tmp_path / "seed", **tls),
+        ):
             with open_feed(options) as feed:
                 feed.add("a", "b")
         for options, cause in [
