@@ -2,8 +2,8 @@
 
 It uses linear probing, and a deletion moves later entries back, so no tombstones build up. To list edges
 without a pass over the table, a binary tree holds a lower bound on the first number in each group of 16
-buckets. Writes only ever lower the bounds, and a listing raises those that it visits. With one number an edge,
-the table takes at most 24 bytes an edge while it grows.
+buckets. Writes only ever lower the bounds, and a listing raises those that it visits. With one number an
+edge, the table takes at most 24 bytes an edge while it grows.
 """
 
 import secrets

@@ -1,4 +1,7 @@
-"""The effect of each event, in log order, on the overlay. docs/streams.md and docs/time.md state the rules."""
+"""The effect of each event, in log order, on the overlay.
+
+The rules are stated in docs/streams.md and docs/time.md.
+"""
 
 import math
 from typing import Any
@@ -54,15 +57,15 @@ def apply_events(base: Base, overlay: Overlay, events: Records, due: Offsets, co
     """Take the events through an empty overlay, and count what each call changes.
 
     `due` holds the keys of the base's edges that are past the ttl at `last_clock`. The overlay needs room for
-    them, for the events and for what `survey` counted. Expected cost: O(1) for each of those, and O(log n) for
-    an edge that expires.
+    them, for the events and for what `survey` counted. Expected cost: O(1) for each of those, and O(log n)
+    for an edge that expires.
     """
     state = overlay.state[0]
     for key in due:
         enqueue(overlay, entry_of(base, overlay, key >> 32, key & NONE))
     for i in range(len(events)):
         event = events[i]
-        kind, u, v, counted = event.kind, np.int64(event.source), np.int64(event.target), counts[event.call]
+        kind, u, v, counted = event.kind, event.source, event.target, counts[event.call]
         for end in (u, v):
             if end != NONE:  # So that a name which an ignored event brought in is found, and freed again.
                 vertex_of(base, overlay, end)
@@ -176,7 +179,7 @@ def _increment(
 
 @subroutine
 def _replace(base: Base, overlay: Overlay, events: Records, i: int, time: float, counted: Offsets) -> None:
-    u, version = np.int64(events[i].source), np.float64(events[i].weight).view(np.int64)
+    u, version = events[i].source, np.float64(events[i].weight).view(np.int64)
     if version != NO_VERSION and version <= vertex_of(base, overlay, u).version:
         counted[_REPLACES_IGNORED] += 1
         return
@@ -207,10 +210,10 @@ def _remove_vertex(base: Base, overlay: Overlay, v: int, counted: Offsets) -> No
 def _drop_unmarked(base: Base, overlay: Overlay, v: int, side: int, mark: int, counted: Offsets) -> None:
     """Remove the edges on one list of `v` that lack `mark`. They leave the list, so none is walked twice."""
     vertex = vertex_of(base, overlay, v)
-    number, vertex.first[side] = np.int64(vertex.first[side]), END
+    number, vertex.first[side] = vertex.first[side], END
     while number != END:
         entry = overlay.entry[number]
-        following = np.int64(entry.next[side])
+        following = entry.next[side]
         if entry.mark == mark:
             entry.next[side], vertex.first[side] = vertex.first[side], number
         else:

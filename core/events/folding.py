@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rankd.core.base.arrays import Csr, Floats, Ids, Offsets, Records
+from rankd.core.base.csr import for_kernel
 from rankd.core.base.jit import kernel
 from rankd.core.base.rules import Settings
 from rankd.core.events import edge_map, effects, fading
@@ -69,7 +70,7 @@ class EventState:
         return self._times.lower_bound + (self._settings.ttl or 0) if self._times.size else np.inf
 
     def is_due(self, clock: float) -> bool:
-        """Whether an edge is past the ttl at `clock`. If not, `next_expiry` is after `clock` from now on."""
+        """Whether an edge is past the ttl at `clock`. If not, `next_expiry` moves past `clock`."""
         return edge_map.list_older(self._times, clock, float(self._settings.ttl or np.inf), _NO_KEYS) > 0
 
     def fold(
@@ -96,8 +97,8 @@ class EventState:
         effects.apply_events(base, overlay, events, due, counts)
         if self._settings.half_life:
             if (needed := fading.scale_entries(base, overlay) + int(state["entries"][0])) > room:
-                overlay, entries = overlay._replace(entry=np.empty(needed, ENTRY)), overlay.entry
-                overlay.entry[:room] = entries
+                overlay, filled = overlay._replace(entry=np.empty(needed, ENTRY)), overlay.entry
+                overlay.entry[:room] = filled
             fading.rescale_rows(base, overlay)
 
         *_, clock, _, _, _, entries, vertices, _ = state.item()
@@ -149,12 +150,14 @@ class EventState:
 
 def _edge_keys(rows: Csr, first: int) -> Offsets:
     sources = np.arange(first, first + rows.vertices, dtype=np.int64)
-    return np.repeat(sources << 32, np.diff(rows.offsets)) | rows.targets
+    keys: Offsets = np.repeat(sources << 32, np.diff(rows.offsets))
+    keys |= rows.targets
+    return keys
 
 
 def _filled_map(keys: Offsets, values: Floats) -> EdgeMap:
     table = edge_map.empty_map(values.shape[1], len(keys))
-    edge_map.put_all(table, keys, np.require(values, np.float64, "CAW"))
+    edge_map.put_all(table, keys, for_kernel(values, np.float64))
     return table
 
 

@@ -10,8 +10,8 @@ ADD, REMOVE, SET_WEIGHT, REMOVE_VERTEX, INCREMENT, REPLACE, LISTED, TICK = range
 NO_VERSION = -1
 
 # `source` and `target` are ids, or NONE for a name that the graph does not have. A REPLACE holds the bits of
-# its int64 version in `weight`. A SET_WEIGHT of NaN only makes its vertex exist. `time` is NaN if the event has
-# none. `call` is the row of the counts that the event is counted in.
+# its int64 version in `weight`. A SET_WEIGHT of NaN only makes its vertex exist. `time` is NaN if the event
+# has none. `call` is the row of the counts that the event is counted in.
 EVENT = np.dtype(
     [("kind", "u4"), ("call", "u4"), ("source", "u4"), ("target", "u4"), ("weight", "f8"), ("time", "f8")],
     align=True,

@@ -165,7 +165,7 @@ def take_row(base: Base, overlay: Overlay, v: int, side: int) -> None:
         vertex.whole[side] = True
         row = base.edges.row[side, v]
         for e in range(row.start + row.degree - 1, row.start - 1, -1):
-            other = np.int64(base.edges.ends[e])
+            other = base.edges.ends[e]
             entry_of(base, overlay, v if side == OUT else other, other if side == OUT else v)
         if base.edges.loop[v] > 0:
             entry_of(base, overlay, v, v)

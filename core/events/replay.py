@@ -147,7 +147,7 @@ def check_table_times(table: EdgeTable, settings: Settings, clock_runs: bool, no
 
 
 def graph_after(table: EdgeTable, settings: Settings) -> EdgeTable:
-    """The graph that an empty daemon on the event clock has after the table's rows, as a table without times."""
+    """The graph that an empty daemon on the event clock has after the rows, as a table without times."""
     check_table_times(table, settings, False, time.time())
     events = table_events(table, np.arange(table.names.size, dtype=np.uint32), False, None)
     names, edges, weights, _, _ = after_events(Unranked.empty(), settings, table.names, events)[0]

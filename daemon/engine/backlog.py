@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from rankd.core.errors import CancelledError, LimitExceededError, NotRankedError
 from rankd.core.events.kinds import EventCounts
@@ -59,12 +59,13 @@ class Failure(NamedTuple):
 
 
 def write_result(revision: int, counts: Sequence[int], work: Work) -> WriteResult:
+    changed: dict[str, Any] = dict(zip(EventCounts._fields, counts, strict=True))
     return WriteResult(
         revision=revision,
         components_visited=work.components_visited,
         vertices_reranked=work.vertices_reranked,
         edges_scanned=work.edges_scanned,
-        **dict(zip(EventCounts._fields, counts, strict=True)),
+        **changed,
     )
 
 
@@ -110,7 +111,7 @@ class Backlog:
             self._wait(lambda: self.cost < limit or self.failure is not None, cancelled)
             if self.cost >= limit and (failure := self.failure):
                 raise LimitExceededError(
-                    f"max_backlog_bytes: {self.cost} bytes of writes wait for a solve, and the last one failed: "
+                    f"max_backlog_bytes: {self.cost} bytes of writes wait, and their solve failed: "
                     f"{failure.message}"
                 )
 

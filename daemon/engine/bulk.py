@@ -127,7 +127,7 @@ def imported(
 
 
 def _net_counts(counts: EventCounts, replaced: int) -> EventCounts:
-    """A summed import removes the edges that it names and adds them anew, which counts as reweighting them."""
+    """A summed import removes the edges that it names and adds them anew. That counts as reweighting."""
     replaced = min(replaced, counts.edges_added)
     return counts._replace(
         edges_added=counts.edges_added - replaced, edges_reweighted=counts.edges_reweighted + replaced

@@ -44,7 +44,7 @@ class Advance(NamedTuple):
 
 
 class NearLimitError(Exception):
-    """An upper estimate of the graph's size after the write is over a limit, so the exact size must decide."""
+    """An upper estimate of the size after the write is over a limit, so the exact size must decide."""
 
 
 class Write:
@@ -191,7 +191,7 @@ class Committer:
         return None
 
     def _moved(self, positions: Mapping[str, Position], advance: Advance) -> Position:
-        """The producer's position after the write, which is the present one if the batch is stored already."""
+        """The producer's position after the write: the present one if the batch is stored already."""
         producer, epoch, start, rows = advance
         present = positions.get(producer)
         if epoch == NEW_EPOCH:

@@ -1,4 +1,4 @@
-"""The engine's interface: one graph with its store, and one method for each thing that the service asks of it."""
+"""The engine's interface: one graph with its store, and a method for each thing that the service asks."""
 
 import dataclasses
 import logging
@@ -51,7 +51,7 @@ class Replica(Protocol):
 class Engine(Reader):
     """A durable graph whose ranks are kept up to date. Thread-safe. Each answer is from one revision.
 
-    A write whose `cancelled` is true when its turn to commit comes raises CancelledError, and changes nothing.
+    A write whose `cancelled` is true just before its commit raises CancelledError, and changes nothing.
     """
 
     replica: Replica | None = None
@@ -86,8 +86,8 @@ class Engine(Reader):
     ) -> Self:
         """Loads or creates the store in `folder`, and returns with every kernel compiled.
 
-        A new store takes the `requested` fields of `Settings`, and an old one must agree with them. `on_batch`
-        is told the cost of each solve. If the graph is `following` a stream, only messages move its clock.
+        A new store takes the `requested` fields of `Settings`, and an old one must agree with them.
+        `on_batch` is told each solve's cost. With `following`, only a stream's messages move the clock.
         """
         requested_settings(requested)
         failpoints.arm_from_environment()

@@ -131,7 +131,7 @@ class NamedGraph:
 
     @contextmanager
     def drafted(self, packed: bytes) -> Iterator[Folded]:
-        """What some packed events would do. The vertices that they would add have names until the block ends."""
+        """What some packed events would do. The vertices that they would add have names in the block."""
         events = resolve_events(self.names, [packed])
         try:
             yield self._fold(events, 1)

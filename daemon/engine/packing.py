@@ -45,10 +45,10 @@ def pack_messages(request: bytes, events: int) -> Packed:
 
 
 def pack_columns(columns: EventColumns, most_bytes: int) -> Packed:
-    """The columns need not be trusted. Names are written out, so `most_bytes` bounds what they may grow to."""
+    """The columns need not be trusted. `most_bytes` bounds their size with the names written out."""
     count, names = columns.size, columns.names
     _check_length("ops", columns.ops, count, 1)
-    ops = np.resize(columns.ops, count) if len(columns.ops) != count else columns.ops
+    ops = np.full(count, columns.ops[0]) if len(columns.ops) != count else columns.ops
     on_edge, replaces = np.isin(ops, (ADD, REMOVE, INCREMENT)), ops == REPLACE
     _check_length("targets", columns.targets, count, *([] if (on_edge | replaces).any() else [0]))
     targets = columns.targets if len(columns.targets) else np.zeros(count, np.uint32)
@@ -83,7 +83,7 @@ def pack_columns(columns: EventColumns, most_bytes: int) -> Packed:
         np.int64,
     )
     out, report = np.empty(size, np.uint8), _new_report()
-    _pack_columns(*map(for_kernel, arrays, types), out, report)  # type: ignore[call-arg]
+    _pack_columns(*map(for_kernel, arrays, types), out, report)  # type: ignore[arg-type, call-arg]
     return Packed(out, report)
 
 

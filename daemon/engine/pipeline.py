@@ -1,6 +1,7 @@
-"""The write path of one graph: commit → backlog → rank → publish. docs/architecture.md follows a write along it.
+"""The write path of one graph: commit → backlog → rank → publish.
 
-Three locks are taken in this order: the ranker's, the commit queue, and that of the live graph.
+docs/architecture.md follows a write along it. Three locks are taken in this order: the ranker's, the commit
+queue, and that of the live graph.
 """
 
 import logging
@@ -78,7 +79,7 @@ class Pipeline:
 
     @contextmanager
     def call(self, limited: bool = True) -> Iterator[None]:
-        """Around every write. One that is not `limited` belongs to a stream, and those have their own limit."""
+        """Around every write. One that is not `limited` belongs to a stream, which has its own limit."""
         with self._calls_changed:
             if self._closing:
                 raise UnavailableError("the daemon is stopping")
@@ -155,7 +156,8 @@ class Pipeline:
             self.ranker.rank()
             if failure := self.backlog.failure:
                 raise LimitExceededError(
-                    f"max_vertices, max_edges: the graph is near one, and its size is unknown until a solve succeeds: {failure.message}"
+                    "max_vertices, max_edges: the graph is near one of them, and its size is unknown until a "
+                    f"solve succeeds: {failure.message}"
                 )
             with self.ranker.locked_graph() as graph, graph.drafted(write.events) as folded:
                 counts, before = EventCounts(*folded.counts[0].tolist()), graph.view.summary

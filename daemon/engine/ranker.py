@@ -20,12 +20,12 @@ from rankd.storage.store.store import Store
 
 log = logging.getLogger("rankd")
 
-# A checkpoint is due when the ranked part of the log costs more than both of these, in bytes of events. In
-# proportion to the graph, a replay stays a fraction of a full solve, and a write's share of a checkpoint constant.
+# A checkpoint is due when the ranked part of the log costs more than both of these, in bytes of events.
+# In proportion to the graph, a replay stays quick, and a write's share of a checkpoint stays constant.
 MIN_LOG_COST = 1 << 19
 _LOG_COST_PER_EDGE = 0.25
-# Under a fast stream that would be all the time. So the next checkpoint also waits for this many times as long
-# as the last one took, unless the log has passed its bound this many times over.
+# Under a fast stream that would be all the time. So the next checkpoint also waits for this many times as
+# long as the last one took, unless the log has passed its bound this many times over.
 _PAUSE_PER_CHECKPOINT = 10
 _MOST_OVERDUE = 256
 
@@ -76,7 +76,7 @@ class Ranker:
     def rank(self, replacement: NamedGraph | None = None) -> Work | None:
         """Rank the whole backlog, on the graph or on a `replacement` that then takes its place.
 
-        Returns the cost, or None if there was nothing to do or the solve failed, which the backlog then says.
+        Returns the cost, or None if there was nothing to do. After a failure too, which the backlog records.
         """
         commits, started = self._backlog.peek(), time.monotonic()
         if not commits:

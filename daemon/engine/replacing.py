@@ -1,4 +1,4 @@
-"""Import, Recompute and Restore: a whole new graph is built beside the one that readers see, and swapped in."""
+"""Import, Recompute and Restore: a new graph is built beside the one that readers see, and swapped in."""
 
 import dataclasses
 import time
@@ -68,7 +68,7 @@ class Replacer:
             raise RevisionMismatchError("only_if_empty: the graph has writes that are not yet ranked")
 
     def recompute(self, damping: float | None, tolerance: float | None, cancelled: Cancelled) -> WriteResult:
-        """Commits go on meanwhile. They are carried over into the new file's log, and ranked after the swap."""
+        """Commits go on meanwhile. They are carried into the new file's log, and ranked after the swap."""
         pipeline, given = self._pipeline, {"damping": damping, "tolerance": tolerance}
         with self._ranker_to_itself(cancelled):
             old = self._ranker.graph

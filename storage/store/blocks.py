@@ -66,7 +66,8 @@ class Head(NamedTuple):
         try:
             revision, slots, component_slots, *numbers = _HEAD.unpack_from(payload)
             half_life, ttl, on_events, clock, has_history = _HEAD_OF_EVENTS.unpack_from(payload, _HEAD.size)
-            settings = Settings(*[*numbers, half_life or None, ttl or None, "event" if on_events else "wall"])
+            numbers += half_life or None, ttl or None, "event" if on_events else "wall"
+            settings = Settings(*numbers)
             items = split_items(payload, _HEAD.size + _HEAD_OF_EVENTS.size)
             positions = tuple(Position.unpack(body) for _, body in items)
         except (struct.error, ValueError) as error:

@@ -89,7 +89,7 @@ def read_float(source: Bytes, start: int) -> float:
 
 
 @inlined
-def _write_integer(out: Bytes, start: int, size: int, value: int) -> None:
+def _write_integer(out: Bytes, start: int, size: int, value: int | np.int64) -> None:
     for i in range(size):
         out[np.uint64(start + i)] = value >> (8 * i) & 0xFF
 

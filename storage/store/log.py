@@ -64,7 +64,7 @@ def unpack_record(payload: bytes, what: str) -> Record:
             raise DamagedDataError(f"{what} has version {payload[0]}, which this rankd does not know")
         for kind, body in split_items(payload, 1):
             if kind == _WRITE:
-                record.append(Entry(*_REVISION.unpack_from(body), body[_REVISION.size :]))
+                record.append(Entry(_REVISION.unpack_from(body)[0], body[_REVISION.size :]))
             else:
                 record[-1] = record[-1]._replace(position=Position.unpack(body))
     except (IndexError, ValueError, struct.error):

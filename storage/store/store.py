@@ -39,7 +39,7 @@ _LARGE_WRITE_BYTES = 1 << 20
 
 
 class _Tip(NamedTuple):
-    """The log's last revision, the LMDB transaction that wrote this, and the range of the records' numbers."""
+    """The log's last revision, the LMDB transaction that wrote this, and the records' numbers."""
 
     revision: int
     transaction: int
