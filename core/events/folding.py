@@ -70,7 +70,7 @@ class EventState:
         return self._times.lower_bound + (self._settings.ttl or 0) if self._times.size else np.inf
 
     def is_due(self, clock: float) -> bool:
-        """Whether an edge is past the ttl at `clock`. If not, `next_expiry` moves past `clock`."""
+        """Whether an edge is past the ttl at `clock`. Else `next_expiry` moves past it."""
         return edge_map.list_older(self._times, clock, float(self._settings.ttl or np.inf), _NO_KEYS) > 0
 
     def fold(

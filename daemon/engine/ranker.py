@@ -76,7 +76,7 @@ class Ranker:
     def rank(self, replacement: NamedGraph | None = None) -> Work | None:
         """Rank the whole backlog, on the graph or on a `replacement` that then takes its place.
 
-        Returns the cost, or None if there was nothing to do. After a failure too, which the backlog records.
+        Returns the cost, or None if there was nothing to do or the solve failed. The backlog notes that.
         """
         commits, started = self._backlog.peek(), time.monotonic()
         if not commits:
