@@ -24,7 +24,19 @@ from rankd.core.events.kinds import (
     TICK,
     EventCounts,
 )
-from rankd.core.events.overlay import END, Base, Overlay, dequeue, enqueue, entry_of, take_row, vertex_of
+from rankd.core.events.overlay import (
+    END,
+    Base,
+    Overlay,
+    dequeue,
+    enqueue,
+    entry_of,
+    fetch_ahead,
+    record_of,
+    take_edge,
+    take_row,
+    take_vertex,
+)
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges
 
@@ -36,6 +48,7 @@ from rankd.core.live.edges import IN, OUT, Edges
 
 # A sum of at most this share of its last term's size is rounding error, as in 0.1 + 0.2 - 0.3.
 _CANCELLED = 1e-9
+_LOOK_AHEAD = 6  # Events that take about one memory latency.
 
 
 @kernel
@@ -64,33 +77,34 @@ def apply_events(base: Base, overlay: Overlay, events: Records, due: Offsets, co
     for key in due:
         enqueue(overlay, entry_of(base, overlay, key >> 32, key & NONE))
     for i in range(len(events)):
+        if i + 2 * _LOOK_AHEAD < len(events):
+            fetch_ahead(base, overlay, events[i + 2 * _LOOK_AHEAD], events[i + _LOOK_AHEAD])
         event = events[i]
         kind, u, v, counted = event.kind, event.source, event.target, counts[event.call]
         for end in (u, v):
             if end != NONE:  # So that a name which an ignored event brought in is found, and freed again.
-                vertex_of(base, overlay, end)
+                take_vertex(base, overlay, end)
         if kind == LISTED:
             continue
 
         if event.time > state.clock and (state.event_clock or kind == TICK):
             state.clock = event.time
-            _expire(base, overlay, counted)
+            if state.queued:
+                _expire(overlay, counted)
         time = event.time if event.time <= state.clock else state.clock
 
         if state.ttl and kind in (ADD, INCREMENT, REPLACE) and state.clock - time >= state.ttl:
             counted[_EVENTS_LATE] += 1
-        elif kind == ADD:
-            _add(base, overlay, entry_of(base, overlay, u, v), event.weight, time, counted)
-        elif kind in (REMOVE, INCREMENT) and (u == NONE or v == NONE):
+        elif kind in (ADD, REMOVE, INCREMENT) and (u == NONE or v == NONE):
             counted[_EDGES_MISSING] += 1
-        elif kind == REMOVE:
-            _set_edge(base, overlay, entry_of(base, overlay, u, v), 0.0, 0, time, counted)
-        elif kind == INCREMENT:
-            _increment(base, overlay, entry_of(base, overlay, u, v), event.weight, time, counted)
+        elif kind in (ADD, REMOVE, INCREMENT):
+            number = take_edge(base, overlay, u, v)
+            weight, exponent = _weight_after(state, overlay.entry[number], kind, event.weight, time)
+            _set_edge(overlay, number, weight, exponent, time, counted)
         elif kind == REPLACE:
             _replace(base, overlay, events, i, time, counted)
         elif kind == SET_WEIGHT:
-            vertex = _existing(base, overlay, u, counted)
+            vertex = _existing(overlay, u, counted)
             if vertex.weight != event.weight and not math.isnan(event.weight):
                 vertex.weight = event.weight
                 counted[_VERTICES_REWEIGHTED] += 1
@@ -99,8 +113,8 @@ def apply_events(base: Base, overlay: Overlay, events: Records, due: Offsets, co
 
 
 @inlined
-def _existing(base: Base, overlay: Overlay, v: int, counted: Offsets) -> Any:
-    vertex = vertex_of(base, overlay, v)
+def _existing(overlay: Overlay, v: int, counted: Offsets) -> Any:
+    vertex = record_of(overlay, v)
     if not vertex.exists:
         vertex.exists, vertex.weight = True, overlay.state[0].default_weight
         counted[_VERTICES_ADDED] += 1
@@ -113,51 +127,45 @@ def _end_vertex(vertex: Any, counted: Offsets) -> None:
     counted[_VERTICES_REMOVED] += 1
 
 
-@subroutine
+@inlined
 def _set_edge(
-    base: Base, overlay: Overlay, number: int, weight: float, exponent: int, time: float, counted: Offsets
+    overlay: Overlay, number: int, weight: float, exponent: int, time: float, counted: Offsets
 ) -> None:
     """Give an edge a weight, where 0 removes it, and renew its age."""
     entry = overlay.entry[number]
     if not weight:
         counted[_EDGES_REMOVED if entry.weight else _EDGES_MISSING] += 1
-        _drop_edge(base, overlay, number)
+        _drop_edge(overlay, number)
         return
     if entry.weight:
         same = weight == entry.weight and exponent == entry.exponent
         counted[_EDGES_UNCHANGED if same else _EDGES_REWEIGHTED] += 1
     else:
         counted[_EDGES_ADDED] += 1
-        _existing(base, overlay, entry.source, counted).degree += 1
-        _existing(base, overlay, entry.target, counted).degree += 1
+        _existing(overlay, entry.source, counted).degree += 1
+        _existing(overlay, entry.target, counted).degree += 1
     entry.weight, entry.exponent = weight, exponent
     if overlay.state[0].ttl and time > entry.time:
         entry.time = time
         enqueue(overlay, number)
 
 
-@subroutine
-def _drop_edge(base: Base, overlay: Overlay, number: int) -> None:
+@inlined
+def _drop_edge(overlay: Overlay, number: int) -> None:
     entry = overlay.entry[number]
     if entry.weight:
-        vertex_of(base, overlay, entry.source).degree -= 1
-        vertex_of(base, overlay, entry.target).degree -= 1
+        record_of(overlay, entry.source).degree -= 1
+        record_of(overlay, entry.target).degree -= 1
     entry.weight, entry.exponent, entry.time = 0.0, 0, -np.inf
 
 
-@subroutine
-def _add(base: Base, overlay: Overlay, number: int, weight: float, time: float, counted: Offsets) -> None:
-    half_life, exponent = overlay.state[0].half_life, 0
-    if half_life:
-        weight, exponent = faded(weight, time, half_life)
-    _set_edge(base, overlay, number, weight, exponent, time, counted)
-
-
-@subroutine
-def _increment(
-    base: Base, overlay: Overlay, number: int, delta: float, time: float, counted: Offsets
-) -> None:
-    entry, state = overlay.entry[number], overlay.state[0]
+@inlined
+def _weight_after(state: Any, entry: Any, kind: int, delta: float, time: float) -> tuple[float, int]:
+    """An edge's weight and exponent after an event on it that carries `delta`."""
+    if kind == REMOVE:
+        return 0.0, 0
+    if kind != INCREMENT:
+        return faded(delta, time, state.half_life) if state.half_life else (delta, 0)
     weight, exponent = entry.weight, entry.exponent
     if delta and state.half_life:
         delta, delta_exponent = faded(delta, time, state.half_life)
@@ -174,16 +182,16 @@ def _increment(
     elif delta:
         total = weight + delta
         weight = min(max(total, MIN_WEIGHT), MAX_WEIGHT) if total > _CANCELLED * abs(delta) else 0.0
-    _set_edge(base, overlay, number, weight, exponent, time, counted)
+    return weight, exponent
 
 
 @subroutine
 def _replace(base: Base, overlay: Overlay, events: Records, i: int, time: float, counted: Offsets) -> None:
     u, version = events[i].source, np.float64(events[i].weight).view(np.int64)
-    if version != NO_VERSION and version <= vertex_of(base, overlay, u).version:
+    if version != NO_VERSION and version <= record_of(overlay, u).version:
         counted[_REPLACES_IGNORED] += 1
         return
-    vertex, mark = _existing(base, overlay, u, counted), i + 1
+    vertex, mark = _existing(overlay, u, counted), i + 1
     vertex.version = max(vertex.version, version)
     take_row(base, overlay, u, OUT)
     for listed in events[i + 1 :]:
@@ -191,25 +199,26 @@ def _replace(base: Base, overlay: Overlay, events: Records, i: int, time: float,
             break
         number = entry_of(base, overlay, u, listed.target)
         overlay.entry[number].mark = mark
-        _add(base, overlay, number, listed.weight, time, counted)
-    _drop_unmarked(base, overlay, u, OUT, mark, counted)
+        weight, exponent = _weight_after(overlay.state[0], overlay.entry[number], ADD, listed.weight, time)
+        _set_edge(overlay, number, weight, exponent, time, counted)
+    _drop_unmarked(overlay, u, OUT, mark, counted)
 
 
 @subroutine
 def _remove_vertex(base: Base, overlay: Overlay, v: int, counted: Offsets) -> None:
-    if v == NONE or not vertex_of(base, overlay, v).exists:
+    if v == NONE or not record_of(overlay, v).exists:
         counted[_VERTICES_MISSING] += 1
         return
     for side in range(2):
         take_row(base, overlay, v, side)
-        _drop_unmarked(base, overlay, v, side, END, counted)
-    _end_vertex(vertex_of(base, overlay, v), counted)
+        _drop_unmarked(overlay, v, side, END, counted)
+    _end_vertex(record_of(overlay, v), counted)
 
 
 @subroutine
-def _drop_unmarked(base: Base, overlay: Overlay, v: int, side: int, mark: int, counted: Offsets) -> None:
+def _drop_unmarked(overlay: Overlay, v: int, side: int, mark: int, counted: Offsets) -> None:
     """Remove the edges on one list of `v` that lack `mark`. They leave the list, so none is walked twice."""
-    vertex = vertex_of(base, overlay, v)
+    vertex = record_of(overlay, v)
     number, vertex.first[side] = vertex.first[side], END
     while number != END:
         entry = overlay.entry[number]
@@ -218,22 +227,22 @@ def _drop_unmarked(base: Base, overlay: Overlay, v: int, side: int, mark: int, c
             entry.next[side], vertex.first[side] = vertex.first[side], number
         else:
             counted[_EDGES_REMOVED] += entry.weight != 0
-            _drop_edge(base, overlay, number)
+            _drop_edge(overlay, number)
             entry.linked[side] = False
         number = following
 
 
 @subroutine
-def _expire(base: Base, overlay: Overlay, counted: Offsets) -> None:
+def _expire(overlay: Overlay, counted: Offsets) -> None:
     """Remove the edges that are due at the clock, and the vertices of default weight that they leave bare."""
     state, oldest = overlay.state[0], overlay.queue[0]
     while state.queued and state.clock - oldest.time >= state.ttl:
         entry = overlay.entry[oldest.entry]
         if entry.time == oldest.time:  # Otherwise it has been renewed or removed since it was queued.
-            _drop_edge(base, overlay, oldest.entry)
+            _drop_edge(overlay, oldest.entry)
             counted[_EDGES_EXPIRED] += 1
             for end in (entry.source, entry.target):
-                vertex = vertex_of(base, overlay, end)
+                vertex = record_of(overlay, end)
                 if vertex.exists and vertex.degree == 0 and vertex.weight == state.default_weight:
                     _end_vertex(vertex, counted)
         dequeue(overlay)

@@ -15,7 +15,7 @@ import numpy as np
 
 from rankd.core.base.jit import kernel
 from rankd.core.base.rules import MIN_WEIGHT
-from rankd.core.events.overlay import END, Base, Overlay, add_entry, bucket_of
+from rankd.core.events.overlay import END, Base, Overlay, add_entry, bucket_of, record_of
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, span, weight_at
 
@@ -46,7 +46,7 @@ def scale_entries(base: Base, overlay: Overlay) -> int:
     """
     state, more = overlay.state[0], 0
     for entry in overlay.entry[: state.entries]:
-        source = overlay.vertex[overlay.place[entry.source] - 1]
+        source = record_of(overlay, entry.source)
         entry.after = shifted(entry.weight, entry.exponent - source.scale)
         source.rescaled |= (
             entry.weight != 0 and not _SMALL <= entry.after <= _LARGE
@@ -96,5 +96,5 @@ def rescale_rows(base: Base, overlay: Overlay) -> None:
 def _list_edge(base: Base, overlay: Overlay, u: int, v: int, before: float) -> None:
     """Put an edge that no event named on the list of `u`. Nothing looks it up later, so it gets no bucket."""
     if before and overlay.buckets[bucket_of(overlay, u, v)] == 0:
-        number, source = add_entry(base, overlay, u, v, before), overlay.vertex[overlay.place[u] - 1]
+        number, source = add_entry(base, overlay, u, v, before), record_of(overlay, u)
         overlay.entry[number].next[OUT], source.first[OUT] = source.first[OUT], number

@@ -16,7 +16,7 @@ from rankd.core.events import edge_map, effects, fading
 from rankd.core.events.edge_map import EdgeMap, discard, edge_key, put
 from rankd.core.events.history import History
 from rankd.core.events.kinds import NO_VERSION, EventCounts
-from rankd.core.events.overlay import DEADLINE, ENTRY, STATE, VERTEX, Base, Overlay
+from rankd.core.events.overlay import DEADLINE, ENTRY, STATE, VERTEX, Base, Overlay, record_of
 from rankd.core.live.compiled import inlined
 from rankd.core.live.edges import Edges
 from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE, REMOVE_VERTEX, SET_WEIGHT
@@ -70,13 +70,13 @@ class EventState:
         return self._times.lower_bound + (self._settings.ttl or 0) if self._times.size else np.inf
 
     def is_due(self, clock: float) -> bool:
-        """Whether an edge is past the ttl at `clock`. Else `next_expiry` moves past it."""
+        """Whether an edge is past the ttl at `clock`. If not, `next_expiry` passes it."""
         return edge_map.list_older(self._times, clock, float(self._settings.ttl or np.inf), _NO_KEYS) > 0
 
     def fold(
         self, edges: Edges, component: Ids, weights: Floats, slots: int, events: Records, calls: int
     ) -> Folded:
-        """`component` is NONE where the graph has no vertex. Every id in `events` is NONE or below `slots`."""
+        """`component` is NONE where the graph has no vertex. An event's id is NONE or below `slots`."""
         if slots > len(self._place):
             self._place = np.zeros(slots + slots // 4, np.uint32)
         state = self._state.copy()
@@ -179,7 +179,7 @@ def _set_edit(edits: Records, i: int, kind: int, u: int, v: int, weight: float) 
 
 @inlined
 def _was_removed(overlay: Overlay, v: int) -> bool:
-    return bool(overlay.place[v] and overlay.vertex[overlay.place[v] - 1].removed)
+    return bool(overlay.place[v] and record_of(overlay, v).removed)
 
 
 @kernel

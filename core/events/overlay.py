@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rankd.core.base.arrays import NONE, Floats, Ids, Offsets, Records
+from rankd.core.base.intrinsics import prefetch
 from rankd.core.events.edge_map import EMPTY, EdgeMap, edge_key, find_bucket, home_bucket
 from rankd.core.events.kinds import NO_VERSION
 from rankd.core.live.compiled import inlined, subroutine
@@ -79,15 +80,16 @@ class Overlay(NamedTuple):
 
 
 @inlined
-def vertex_of(base: Base, overlay: Overlay, v: int) -> Any:
-    """The overlay's record of `v`, which is made from the base if it has none."""
-    if overlay.place[v] == 0:
-        _add_vertex(base, overlay, v)
-    return overlay.vertex[overlay.place[v] - 1]
+def record_of(overlay: Overlay, v: int) -> Any:
+    """The overlay's record of a vertex that has one."""
+    return overlay.vertex[np.uint64(overlay.place[v] - 1)]
 
 
-@subroutine
-def _add_vertex(base: Base, overlay: Overlay, v: int) -> None:
+@inlined
+def take_vertex(base: Base, overlay: Overlay, v: int) -> None:
+    """Give `v` a record from the base, unless it has one."""
+    if overlay.place[v]:
+        return
     vertex = overlay.vertex[overlay.state[0].vertices]
     overlay.state[0].vertices += 1
     overlay.place[v] = overlay.state[0].vertices
@@ -118,8 +120,16 @@ def bucket_of(overlay: Overlay, u: int, v: int) -> int:
 
 @subroutine
 def entry_of(base: Base, overlay: Overlay, u: int, v: int) -> int:
-    """The number of the entry of `u → v`, which is made if need be, and is on both of its lists."""
-    source, target = vertex_of(base, overlay, u), vertex_of(base, overlay, v)
+    """`take_edge`, for ends that may have no record yet."""
+    for end in (u, v):
+        take_vertex(base, overlay, end)
+    return take_edge(base, overlay, u, v)
+
+
+@inlined
+def take_edge(base: Base, overlay: Overlay, u: int, v: int) -> int:
+    """The number of the entry of `u → v`, made if need be, and on both its lists. The ends need records."""
+    source, target = record_of(overlay, u), record_of(overlay, v)
     bucket = bucket_of(overlay, u, v)
     if overlay.buckets[bucket] == 0:
         before = weight_of(base.edges, u, v) if source.existed and target.existed else 0.0
@@ -133,7 +143,7 @@ def entry_of(base: Base, overlay: Overlay, u: int, v: int) -> int:
     return number  # type: ignore[return-value]
 
 
-@subroutine
+@inlined
 def add_entry(base: Base, overlay: Overlay, u: int, v: int, before: float) -> int:
     """Append an entry for `u → v` as the base has it, and return its number. `u` must have its record."""
     state = overlay.state[0]
@@ -147,7 +157,7 @@ def add_entry(base: Base, overlay: Overlay, u: int, v: int, before: float) -> in
         bucket = find_bucket(base.faint, edge_key(u, v))
         if base.faint.keys[bucket] == EMPTY:
             entry.weight, exponent = math.frexp(before)
-            entry.exponent = exponent + overlay.vertex[overlay.place[u] - 1].scale
+            entry.exponent = exponent + record_of(overlay, u).scale
         else:
             entry.weight, entry.exponent = base.faint.values[bucket, 0], int(base.faint.values[bucket, 1])
     state.entries += 1
@@ -160,7 +170,7 @@ def take_row(base: Base, overlay: Overlay, v: int, side: int) -> None:
 
     They are taken from the row's end, and so are later removed in the order that shifts nothing.
     """
-    vertex = vertex_of(base, overlay, v)
+    vertex = record_of(overlay, v)
     if not vertex.whole[side]:
         vertex.whole[side] = True
         row = base.edges.row[side, v]
@@ -198,3 +208,31 @@ def dequeue(overlay: Overlay) -> None:
         queue[at] = queue[child]
         at = child
     queue[at] = last
+
+
+@inlined
+def fetch_ahead(base: Base, overlay: Overlay, far: Any, near: Any) -> None:
+    """Start the cache misses of two later events. The `near` one's need what was fetched before."""
+    if far.target != NONE and far.source != NONE:
+        key = edge_key(far.source, far.target)
+        prefetch(overlay.buckets, home_bucket(key, overlay.state[0].seed, len(overlay.buckets)))
+        prefetch(overlay.place, far.source)
+        prefetch(overlay.place, far.target)
+        prefetch(base.edges.row[OUT], far.source)
+    if near.target != NONE and near.source != NONE:
+        key = edge_key(near.source, near.target)
+        prefetch(
+            overlay.entry,
+            np.int64(overlay.buckets[home_bucket(key, overlay.state[0].seed, len(overlay.buckets))]) - 1,
+        )
+        for v in (near.source, near.target):
+            prefetch(overlay.vertex, np.int64(overlay.place[v]) - 1)
+            if overlay.place[v] == 0:
+                prefetch(base.component, v)
+                prefetch(base.weights, v)
+                prefetch(base.edges.loop, v)
+                prefetch(base.edges.row[OUT], v)
+                prefetch(base.edges.row[IN], v)
+        if near.source < len(base.edges.loop):
+            row = base.edges.row[OUT, near.source]
+            prefetch(base.edges.ends, row.start + row.degree // 2)

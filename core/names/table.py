@@ -7,12 +7,13 @@ the next new name, and its text is dropped when the table is next rebuilt for ro
 import secrets
 import threading
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rankd.core.base.arrays import NONE, Bytes, Flags, Ids, Names, Offsets
-from rankd.core.base.jit import brief_kernel, kernel, subroutine
+from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.jit import brief_kernel, inlined, kernel
 from rankd.core.base.rules import MAX_NAME_BYTES
 from rankd.core.errors import DamagedDataError
 from rankd.core.names.text import LENGTH_BITS, LENGTH_MASK, NamesById, compare
@@ -23,6 +24,7 @@ _HALF = np.uint64(32)
 
 _SPARE_NAMES = 256  # So that a small table is not rebuilt every few names.
 _SPARE_BYTES = 4 * MAX_NAME_BYTES
+_LOOK_AHEAD = 8
 _SLICE_NAMES = 8192  # Looked up at a time, while readers wait: about 0.3 ms.
 
 
@@ -121,7 +123,7 @@ def _build(names: Names, more_names: int, more_bytes: int) -> _Arrays:
     return arrays
 
 
-@subroutine
+@inlined
 def _home(buckets: Ids, seed: int, source: Bytes, span: int) -> int:
     """The bucket where the search for a name starts."""
     start = span >> LENGTH_BITS
@@ -132,21 +134,27 @@ def _home(buckets: Ids, seed: int, source: Bytes, span: int) -> int:
     return np.int64((((mixed * _MIXER) >> _HALF) * np.uint64(len(buckets))) >> _HALF)  # type: ignore[return-value]
 
 
-@subroutine
-def _probe(text: Bytes, spans: Offsets, buckets: Ids, seed: int, source: Bytes, span: int) -> int:
-    """The bucket that holds the name at `span` of `source`, or the empty one where it belongs."""
-    bucket = _home(buckets, seed, source, span)
+@inlined
+def _probe(text: Bytes, spans: Offsets, buckets: Ids, bucket: int, source: Bytes, span: int) -> int:
+    """From its home, the bucket that holds the name at `span` of `source`, or the empty one for it."""
     while buckets[bucket] != NONE and compare(text, spans[buckets[bucket]], source, span) != 0:
         bucket = bucket + 1 if bucket + 1 < len(buckets) else 0
     return bucket
 
 
-@subroutine
+@inlined
 def _find(
-    text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets, source: Bytes, span: int, add: bool
+    text: Bytes,
+    spans: Offsets,
+    buckets: Ids,
+    counters: Offsets,
+    source: Bytes,
+    span: int,
+    home: Any,
+    add: bool,
 ) -> int:
     """The name's id. A new name gets one if `add`, which needs room for it, and is NONE otherwise."""
-    bucket = _probe(text, spans, buckets, counters[_SEED], source, span)
+    bucket = _probe(text, spans, buckets, home, source, span)
     if buckets[bucket] == NONE and add:
         v = counters[_FREE]
         if v >= 0:
@@ -169,7 +177,9 @@ def _fill_buckets(text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets) 
     """Enters every used id in empty `buckets`. Returns an id whose name an earlier one has, or -1."""
     for v in range(counters[_SLOTS]):
         if spans[v] & LENGTH_MASK:
-            bucket = _probe(text, spans, buckets, counters[_SEED], text, spans[v])
+            bucket = _probe(
+                text, spans, buckets, _home(buckets, counters[_SEED], text, spans[v]), text, spans[v]
+            )
             if buckets[bucket] != NONE:
                 return v
             buckets[bucket] = v
@@ -179,7 +189,8 @@ def _fill_buckets(text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets) 
 @brief_kernel
 def _find_one(text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets, name: Bytes) -> int:
     """The id of a name of at most MAX_NAME_BYTES, or NONE. Expected cost: its bytes."""
-    return buckets[_probe(text, spans, buckets, counters[_SEED], name, len(name))]  # type: ignore[no-any-return]
+    home = _home(buckets, counters[_SEED], name, len(name))
+    return buckets[_probe(text, spans, buckets, home, name, len(name))]  # type: ignore[no-any-return]
 
 
 @kernel
@@ -196,7 +207,9 @@ def _find_many(
     """Fills `ids` for checked names. With `add` it needs room for all. Expected cost: their bytes."""
     for i in range(len(ids)):
         span = offsets[i] << LENGTH_BITS | (offsets[i + 1] - offsets[i])
-        ids[i] = _find(text, spans, buckets, counters, source, span, add)
+        ids[i] = _find(
+            text, spans, buckets, counters, source, span, _home(buckets, counters[_SEED], source, span), add
+        )
 
 
 @kernel
@@ -216,11 +229,22 @@ def _find_spans(
     An empty name gets NONE. Expected cost: the bytes of the names.
     """
     stop = min(len(ids), first + _SLICE_NAMES)
+    for i in range(first, stop):  # Until its turn, each name's place in `ids` holds its home.
+        ids[i] = _home(buckets, counters[_SEED], source, wanted[i])
     for i in range(first, stop):
+        if i + 3 * _LOOK_AHEAD < stop:  # A lookup is three dependent reads, and each is fetched in turn.
+            prefetch(buckets, ids[i + 3 * _LOOK_AHEAD])
+            prefetch(spans, buckets[ids[i + 2 * _LOOK_AHEAD]])
+            if buckets[ids[i + _LOOK_AHEAD]] != NONE:
+                prefetch(text, spans[buckets[ids[i + _LOOK_AHEAD]]] >> LENGTH_BITS)
         length = wanted[i] & LENGTH_MASK
         if counters[_COUNT] == len(spans) or counters[_TEXT_END] + length > len(text):
             return i
-        ids[i] = _find(text, spans, buckets, counters, source, wanted[i], creates[i]) if length else NONE
+        ids[i] = (
+            _find(text, spans, buckets, counters, source, wanted[i], np.int64(ids[i]), creates[i])
+            if length
+            else NONE
+        )
     return stop
 
 
@@ -232,7 +256,7 @@ def _release(text: Bytes, spans: Offsets, buckets: Ids, counters: Offsets, ids: 
         v = ids[i]
         if spans[v] & LENGTH_MASK == 0:
             continue
-        hole = _probe(text, spans, buckets, seed, text, spans[v])
+        hole = _probe(text, spans, buckets, _home(buckets, seed, text, spans[v]), text, spans[v])
         bucket = (hole + 1) % size
         while buckets[bucket] != NONE:
             home = _home(buckets, seed, text, spans[buckets[bucket]])

@@ -67,7 +67,7 @@ class Ranker:
 
     @property
     def next_solve(self) -> float:
-        """The monotonic time at which `rank` has work. After a failure only a new write makes that at once."""
+        """The monotonic time at which `rank` has work. After a failure, a new write makes that now."""
         failure, last = self._backlog.failure, self._backlog.commits[-1:]
         if not last:
             return math.inf
