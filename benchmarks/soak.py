@@ -1,4 +1,4 @@
-"""Ten million events: the bound, the partition, and memory and store size that stay in step with the graph."""
+"""Ten million events: the bound, the partition, and memory and store size in step with the graph."""
 
 import time
 from collections.abc import Callable

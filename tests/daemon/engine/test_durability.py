@@ -271,3 +271,18 @@ def test_verify_and_snapshot_open_no_file_of_the_store_for_writing(
     assert verify_store(backup).revision == snapshot_store(backup, tmp_path / "saved") == 1
     monkeypatch.undo()
     assert {path: path.read_bytes() for path in backup.iterdir()} == before
+
+
+def test_every_commit_is_made_with_both_of_lmdbs_syncs(engine, monkeypatch):
+    flags, writing = [], Store._writing
+
+    @contextmanager
+    def watched(store, *arguments, **changes):
+        with writing(store, *arguments, **changes) as txn:
+            yield txn
+            flags.append(store._environment.flags())
+
+    monkeypatch.setattr(Store, "_writing", watched)
+    for wait in True, False:
+        engine.write(Change([("a", "b", 1.0)]), wait=wait)
+        assert flags.pop().items() >= {"sync": True, "metasync": True, "writemap": False}.items()

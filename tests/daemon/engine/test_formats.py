@@ -1,17 +1,25 @@
-"""The files in `format-1/` are of the first release. They are never made again, and must always open.
+"""The files in `format-1/` and `format-2/` are of releases. They are never made again, and must always open.
 
-Both hold LOGGED applied to CHECKPOINTED. The store was copied before a checkpoint, so LOGGED is in its log.
+Those of format 1 hold LOGGED applied to CHECKPOINTED, and those of format 2 LOGGED_EVENTS applied to
+CHECKPOINTED_EVENTS. Each store was copied before a checkpoint, so the second part is in its log.
 """
 
+import os
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from rankd.core.errors import StorageError
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.offline import verify_store
+from rankd.storage.store import failpoints
 from rankd.storage.store.snapshot import read_snapshot
+from rankd.storage.store.store import Store
+from tests.daemon.engine.events import as_messages, check, increment
 from tests.daemon.engine.model import Model
+from tests.event_model import EventModel
 
 FILES = Path(__file__).parent / "format-1"
 SETTINGS = {"damping": 0.8, "tolerance": 1e-7, "default_weight": 2.0}
@@ -28,6 +36,24 @@ CHECKPOINTED = [
 LOGGED = [
     {"add_edges": [("F", "A", 3.0), ("x" * 4096, "G", 1.0)], "remove_edges": [("H", "G")]},
     {"remove_vertices": ["E"], "vertex_weights": [("alone", 7.0)]},
+]
+
+TIMED_FILES = FILES.with_name("format-2")
+TIMED_SETTINGS = SETTINGS | {"half_life": 0.5, "ttl": 1000.0, "clock": "event"}
+CHECKPOINTED_EVENTS = [
+    *({"op": "set_vertex_weight", "source": str(i), "time": 100.0, "weight": 1.0} for i in range(1100)),
+    *(increment(str(i), str(i // 2), time=100.0) for i in (1, 2, 1098, 1099)),  # In more than one block.
+    *(increment(u, v, 1.5, time=200.0) for u, v in FIGURE.split()),
+    increment("1099", "é", time=900.0),  # Makes the other edge of its row faint.
+    {"op": "replace", "source": "list", "targets": ["A", "é"], "weights": [1.0, 2.5], "version": 17},
+    {"op": "set_vertex_weight", "source": "C", "weight": 0.5},
+]
+LOGGED_EVENTS = [
+    increment("F", "A", time=901.0),
+    {"op": "replace", "source": "G", "targets": ["x" * 4096], "version": 3, "time": 899.0},
+    {"op": "remove_vertex", "source": "E"},
+    {"op": "remove", "source": "A", "target": "B"},
+    {"op": "add", "source": "H", "target": "H", "weight": 4.0},
 ]
 
 
@@ -53,3 +79,55 @@ def test_a_snapshot_of_format_1_restores(engine, expected):
     assert engine.restore([(FILES / "snapshot.rankd").read_bytes()]).revision == 7
     assert {field: getattr(engine.status(), field) for field in SETTINGS} == SETTINGS
     expected.check(engine)
+
+
+def format_of(folder):
+    with closing(Store(folder, read_only=True)) as store:
+        store.read()
+        return store.format
+
+
+@pytest.mark.parametrize("point", ["migrate.before", "migrate.written", "migrate.after"])
+def test_a_migration_that_is_cut_off_loses_nothing(folder, expected, crash_copy, monkeypatch, point):
+    """The folder is copied at the point itself, which gives what a kill there would leave."""
+    shutil.copytree(FILES / "store", folder)
+    copies = []
+    monkeypatch.setattr(failpoints, "reach", lambda reached: reached == point and copies.append(crash_copy()))
+    Engine.open(folder).close()
+    monkeypatch.undo()
+    (crashed,) = copies
+    assert format_of(crashed) == (2 if point == "migrate.after" else 1)
+    with Engine.open(crashed) as engine:
+        assert (engine.revision, Model.of_image(read_snapshot(engine.snapshot()[1]))) == (6, expected)
+    assert (format_of(crashed), sorted(os.listdir(crashed))) == (2, ["data.mdb", "rankd.lock"])
+
+
+def test_a_migration_that_finds_no_room_leaves_the_store_as_it_was(folder):
+    shutil.copytree(FILES / "store", folder)
+    failpoints.arm("migrate.written=raise")
+    with pytest.raises(StorageError, match="nothing was changed"):
+        Engine.open(folder)
+    assert (folder / "data.mdb").read_bytes() == (FILES / "store" / "data.mdb").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["store", "snapshot"])
+def test_format_2_opens_with_its_history_and_its_producers(folder, kind):
+    model = EventModel(**TIMED_SETTINGS)
+    model.send(CHECKPOINTED_EVENTS + LOGGED_EVENTS)
+    if kind == "store":
+        shutil.copytree(TIMED_FILES / "store", folder)
+    with Engine.open(folder) as engine:
+        if kind == "snapshot":
+            engine.restore([(TIMED_FILES / "snapshot.rankd").read_bytes()])
+        assert {field: getattr(engine.status(), field) for field in TIMED_SETTINGS} == TIMED_SETTINGS
+        assert engine.open_producer("é").count == len(CHECKPOINTED_EVENTS + LOGGED_EVENTS)
+        stale = [{"op": "replace", "source": source, "targets": [], "version": 3} for source in ("list", "G")]
+        unfaint = increment("1099", "549", time=100.0), {"op": "remove", "source": "1099", "target": "é"}
+        for events in (
+            [],
+            [*stale, increment("1099", "0", time=101.0), *unfaint],
+            [increment("A", "B", time=1100.0)],
+        ):
+            engine.write(as_messages(events))
+            model.send(events)
+            check(engine, model)
