@@ -77,7 +77,10 @@ def _read_options(
     time_format: Annotated[
         str | None,
         _flag(
-            _LAYOUT, "--time-format", "FORMAT", "s, ms, us, ns, day-first, month-first, or such as %Y%m%d."
+            _LAYOUT,
+            "--time-format",
+            "FORMAT",
+            "s, ms, us, ns, excel, day-first, month-first, or like %Y%m%d.",
         ),
     ] = None,
     sheet: Annotated[str | None, _flag(_LAYOUT, "--sheet", "NAME", "The sheet of a workbook.")] = None,

@@ -35,6 +35,7 @@ from rankd.storage.formats.streams import Chunk, count_lines
 MARKS = "#%"  # These open comments, but also hashtags and URL-encoded names.
 MAX_DIGITS = 18  # Any such number fits 63 bits.
 _MAX_QUOTED_BYTES = 1 << 20  # A quote still open after this much is a stray one.
+_THREADED_BYTES = 1 << 20  # Arrow gives a thread this much, so less is faster without them.
 _NUMBERS = r"[-+.\d][-+.,;|\deE \t]*"
 
 
@@ -238,7 +239,7 @@ def _read_csv(text: bytes, separator: str, width: int, kind: Any) -> Any:
     try:
         return csv.read_csv(
             owned_buffer(text),
-            csv.ReadOptions(column_names=names),
+            csv.ReadOptions(column_names=names, use_threads=len(text) > _THREADED_BYTES),
             csv.ParseOptions(delimiter=separator, quote_char=False, ignore_empty_lines=False),
             csv.ConvertOptions(column_types=dict.fromkeys(names, kind), check_utf8=False, null_values=[]),
         )

@@ -12,7 +12,13 @@ from rankd.storage.formats.columns import Columns, Sample, choose_columns, descr
 from rankd.storage.formats.folders import Layout
 from rankd.storage.formats.header import FileStart, Row, find_start
 from rankd.storage.formats.headings import is_integer, is_number, plain_pair
-from rankd.storage.formats.lookalikes import refuse_adjacency, refuse_foreign, refuse_second_header, size_line
+from rankd.storage.formats.lookalikes import (
+    refuse_adjacency,
+    refuse_foreign,
+    refuse_second_header,
+    refuse_unclear_header,
+    size_line,
+)
 from rankd.storage.formats.options import BLANKS, SEPARATORS, Decimal, ReadOptions
 from rankd.storage.formats.printed import find_printed_table
 from rankd.storage.formats.separator import SAMPLE_LINES, choose_syntax
@@ -88,7 +94,8 @@ def detect(head: bytes, options: ReadOptions, vertex_list: bool = False) -> Dial
     else:
         declared_ends = bool(konect or syntax.attributes)
         columns, arrows = _edge_columns(top, body, options, [] if declared_ends else _by_column(body))
-        refuse_second_header(top.header, body, (columns.source, columns.target), options)
+        refuse_second_header(top.header, body, columns, options)
+        refuse_unclear_header(top.header, body, columns, options)
 
     undirected = bool(options.undirected)
     if arrows and options.undirected is None:

@@ -62,7 +62,10 @@ def first_foreign_word(text: str) -> int:
     for word in islice(found, _SAMPLE_WORDS):
         words.setdefault(word[0], word.start())
     foreign = [position for word, position in words.items() if not _is_western(word)]
-    return foreign[0] if len(foreign) > _MAX_FOREIGN_SHARE * len(words) else -1
+    # Turkish text has three letters that turn into Icelandic ones, but none of the accents that go with them.
+    if not re.search("[áéíóúæ]", "".join(words).lower()):
+        foreign += [position for word, position in words.items() if re.search("[ýÝ]|[a-z]þ", word)]
+    return min(foreign) if len(foreign) > _MAX_FOREIGN_SHARE * len(words) else -1
 
 
 def _is_western(word: str) -> bool:
@@ -80,5 +83,5 @@ def encoding_advice(data: bytes, position: int) -> str:
 
     start = data.rfind(b"\n", 0, position) + 1
     sample = data[start : data.rfind(b"\n", 0, start + _SAMPLE_BYTES) + 1]
-    fitting = [match.encoding for match in from_bytes(sample) if match.encoding not in ("cp1252", "utf_8")]
+    fitting = [match.encoding for match in from_bytes(sample) if not re.match("cp1252|utf", match.encoding)]
     return NAME_ENCODING + (f" (perhaps {' or '.join(fitting[:2])})" if fitting else "")

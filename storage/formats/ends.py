@@ -47,6 +47,14 @@ class Profile:
         return self.kind == "text" and len(self.values) <= min(_MAX_LABELS, 0.75 * len(self.cells))
 
     @property
+    def is_words(self) -> bool:
+        return not any(re.search(r"\d", value) for value in self.values)
+
+    @property
+    def could_be_ratings(self) -> bool:
+        return self.kind == "integer" and self.is_rare(3) and all(0 <= float(v) <= 10 for v in self.values)
+
+    @property
     def is_sorted(self) -> bool:
         """Whether equal values stand together, as the sources of a sorted file do."""
         return 1 + sum(a != b for a, b in pairwise(self.cells)) == len(self.values)
@@ -84,6 +92,11 @@ def find_ends(profiles: list[Profile], headed: bool, name: Callable[[int], str])
     rivals = [
         pair for pair in combinations(filled, 2) if pair != default and _is_rival(pair, default, headed)
     ]
+    integers = [profile for profile in filled if profile.kind == "integer"]
+    if not (rivals or headed or default[0].overlap(default[1])) and len(integers) > 3:
+        # Among many columns of integers, two that are plainly about the same things outweigh the first two.
+        varied = [profile for profile in integers if len(profile.values) > 2 and not profile.is_rare(10)]
+        rivals = [(a, b) for a, b in combinations(varied, 2) if a.overlap(b) >= 0.5]
     if not rivals:
         return default[0].position, default[1].position
     rival = max(rivals, key=lambda pair: pair[0].overlap(pair[1]))
@@ -124,11 +137,12 @@ def _is_rival(pair: tuple[Profile, Profile], default: tuple[Profile, Profile], h
         return outranked and richer and closer
     if any(profile.kind in ("unix time", "fraction") for profile in dropped):
         return True
-    if not any(profile.kind == "text" for profile in dropped):
+    # Repeated names such as `u17` beside an id and a rating are ends. Words, or ids of the rows, may not be.
+    if not any(p.kind == "text" and (p.is_words or len(p.values) == len(p.cells)) for p in dropped):
         return False
     many = min(len(a.values), len(b.values)) > _MAX_LABELS
     labelled = any(profile.is_labels and not profile.is_sorted for profile in dropped)
-    return (a.overlap(b) >= 0.5 and len(a.cells) > 3) or (many and labelled)
+    return (a.overlap(b) >= 0.3 and len(a.cells) > 2) or (many and labelled)
 
 
 def _replaces(rival: tuple[Profile, Profile], default: tuple[Profile, Profile]) -> bool:
@@ -144,6 +158,6 @@ def _replaces(rival: tuple[Profile, Profile], default: tuple[Profile, Profile]) 
             large = min(len(a.values), len(b.values)) > _MAX_LABELS and profile.kind == "unix time"
             if not (related or large or a.kind == "text"):
                 return False
-        elif not (profile.is_labels and related):
+        elif not (profile.is_labels and related) or b.could_be_ratings:
             return False
     return True

@@ -142,7 +142,7 @@ def _pajek(nx: Any, text: str) -> Document:
             arcs = [
                 f"{u} {v} _ weight {w[0]}" if w and not w[0].isalpha() else f"{u} {v}" for u, v, *w in rows
             ]
-            edges += _edges(nx.parse_pajek(["*arcs", *arcs]), kind.startswith("edges"))
+            edges += _edges(nx.parse_pajek(["*vertices 0", "*arcs", *arcs]), kind.startswith("edges"))
         elif kind == "matrix":
             raise InvalidInputError("holds a Pajek matrix; save it with *Arcs or *Edges")
     return _labelled(labels, edges, "label")

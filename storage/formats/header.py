@@ -26,6 +26,8 @@ _MAX_TITLE_ROWS = 20
 _MAX_EDGELIKE_TITLE_ROWS = 4  # More rows than this that could be edges, are edges.
 _MAX_HEADER_COMMENTS = 100  # How far above the rows a header is looked for.
 _RULE = re.compile(r"[-=+:| ]*(--|==|:-|-:)[-=+:| ]*")
+_UNIT = re.compile(r"|[-\u2013\u2014]+|\([^()]*\)|\[[^][:]*\]")
+_ID_HEADING = re.compile(r"\w+[_. ](?i:id)|\w*[a-z]I[dD]")
 _LABEL = re.compile(r"(?!NA$|NULL$|null$)[:_]*[^\W\d][\w ()\[\]%?.:-]*")
 
 
@@ -99,7 +101,8 @@ def _start_without_rules(
         notes.append(f"header on line {rows[start].line}")
         if _has_row_names(header, body, syntax) or _written_with_index(rows[start], body, lines):
             header = ["", *header]
-        if len(body) > 1 and _are_units(body[0]) and not any(map(_are_units, body[1:])):
+        units = [_are_units(row, any_pair(header) or (0, 1)) for row in body[:_MAX_TITLE_ROWS]]
+        if len(body) > 1 and units[0] and not any(units[1:]):
             return FileStart(
                 header, body[1:], body[0].line, [*notes, f"units on line {body[0].line} skipped"]
             )
@@ -209,6 +212,8 @@ def _looks_like_header(row: Row, below: list[Row]) -> bool:
         and any(len(c) > 2 and is_known(c) and c not in columns[j] for j, c in enumerate(cells[:2]))
     ):
         return True
+    if all(map(_ID_HEADING.fullmatch, cells[:2])) and not any(map(_ID_HEADING.fullmatch, _names(below))):
+        return True
     if any(column and all(map(is_date, column)) for column in given):
         return True
     backed = len(below) > 1 or is_weight(cells[1])  # A single number below a word is too little evidence.
@@ -259,8 +264,9 @@ def _written_with_index(header: Row, body: list[Row], lines: dict[int, str]) -> 
     return heading == " " and " " not in starts and usual_width(body) > len(header.cells)
 
 
-def _are_units(row: Row) -> bool:
-    return all(re.fullmatch(r"|[-\u2013\u2014]+|\([^()]*\)|\[[^][:]*\]", cell) for cell in row.cells)
+def _are_units(row: Row, ends: tuple[int, int]) -> bool:
+    """Whether the row has dashes, brackets or nothing where the ends of an edge would be, and no number."""
+    return all(_UNIT.fullmatch(row.cell(j)) for j in ends) and not any(map(is_number, row.cells))
 
 
 def _is_numeric(row: Row) -> bool:

@@ -35,10 +35,21 @@ _WEIGHT_WORDS = {
 VERTEX_WORDS = ("vertex", "node", "id", "vertexid", "nodeid", "name")
 _OTHER_WORDS = {"", "id", "index", "indexlevel0", "unnamed0", "edgeid", "key", "row", "type", "label"}
 _OTHER_WORDS |= {"time", "timestamp", "date", "datetime", "ts", "year", "value", "count", "score", "rating"}
-_OTHER_WORDS |= {"relation", "rel", "relationship", "predicate", "interaction", "action", "edgetype", "op"}
+_OTHER_WORDS |= {
+    "relation",
+    "rel",
+    "relationship",
+    "predicate",
+    "interaction",
+    "action",
+    "verb",
+    "edgetype",
+    "op",
+}
 _LABEL_WORDS = ("label", "name", "title", "nodename", "nodelabel", "displayname", "fullname")
 # As R, SQL, pandas, Python, spreadsheets and database dumps write an empty cell.
 MISSING = ["na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "none", "null", "\\n"]
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d{8}(?=T))"
     r"((T|,? +)\d[\d:.,]*\s?([AaPp][Mm])? ?(Z|[A-Z]{3,4})?([-+][\d:]+)?)?|\d\d?:\d\d:\d\d([.,]\d+)?"
@@ -89,7 +100,7 @@ def is_integer(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", cell))
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:

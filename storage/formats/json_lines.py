@@ -34,7 +34,11 @@ from rankd.storage.formats.streams import Chunk, below, shown
 from rankd.storage.formats.tables import table_columns
 from rankd.storage.formats.values import EdgeBatch, Notation, Tally
 
-_FIRST_LINE = re.compile(rb'(?:[ \t]*(?:#.*)?\n)*+[ \t]*\{[ \t]*".*\}[ \t]*\n')
+# Past any comments, an object on one of the first lines. Those before it are bad rows.
+_START = re.compile(
+    rb'(?:[ \t]*(?:(?:#|//).*)?\n)*+(?:[ \t]*|(?![ \t]*(?:\[|\{[ \t]*\n))(?:.*\n){1,3})\{[ \t]*".*\}[ \t]*\n'
+)
+_EVENT_KEYS = {"op", "source", "target", "weight", "time"}
 _VERTEX_OPS = ["set_vertex_weight", "remove_vertex"]
 _REPLACE_KEYS = ("targets", "weights", "version")
 _MAX_VERSION = 2**63 - 1
@@ -49,7 +53,7 @@ Entry = dict[int, str | None]  # The cells of one entry of `TableRows`, by posit
 
 
 def is_json_lines(head: bytes, options: ReadOptions) -> bool:
-    return options.separator is None and bool(_FIRST_LINE.match(head.split(b"\n", options.skip or 0)[-1]))
+    return options.separator is None and bool(_START.match(head.split(b"\n", options.skip or 0)[-1]))
 
 
 class JsonLines:
@@ -66,11 +70,13 @@ class JsonLines:
         keys = list(dict.fromkeys(key for found in objects for key in found))
         # An optional key may first come after the sample.
         optional = ["op", *["time"] * bool(events), *["weight"] * (not any(map(is_weight, keys)))]
-        optional += ["source", "target"] * ("op" in keys and "source" in keys)
+        optional += ["source", "target"] * ({"op", "source"} <= set(keys) or set(keys) <= _EVENT_KEYS)
         self.header = list(dict.fromkeys(keys + ([] if vertex_list else optional)))
         sample = [[_sample_text(found.get(key)) for found in objects] for key in self.header]
-        if len(keys) < 2 and not (vertex_list or "op" in keys):
-            raise InvalidInputError(f"an edge needs a source and a target, but the only key is {shown(keys)}")
+        if len(keys) < 2 and not (vertex_list or "source" in self.header):
+            raise InvalidInputError(
+                f"an edge needs a source and a target, but the only key is {shown(keys[0])}"
+            )
         columns = table_columns(self.header, options, sample, vertex_list)
         if not vertex_list:
             columns = replace(columns, op=self._free("op", columns))
@@ -143,7 +149,7 @@ class JsonLines:
         entries: list[Entry] = []
         lines: list[int] = []
         for number, line in enumerate(chunk.text.split(b"\n"), chunk.line):
-            if line.lstrip().startswith(b"#"):
+            if line.lstrip().startswith((b"#", b"//")):
                 tally["comments"] += 1
             elif line.strip():
                 try:
@@ -222,6 +228,8 @@ def _flattened(found: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
 def _text(value: Any, key: str) -> str | None:
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, _Number):  # pandas writes the ids of a column with a missing value so.
+        return value.removesuffix(".0")
     if isinstance(value, list | dict):
         raise InvalidInputError(f"the {shown(key)} is a list or an object, not a single value")
     if value is not None and not value.isascii() and re.search("[\ud800-\udfff]", value):

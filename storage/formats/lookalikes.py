@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from rankd.core.errors import InvalidInputError
+from rankd.storage.formats.columns import Columns
 from rankd.storage.formats.header import Row
 from rankd.storage.formats.headings import is_integer, is_number, is_weight, plain_pair
 from rankd.storage.formats.options import ReadOptions
@@ -51,20 +52,31 @@ def refuse_adjacency(header: list[str], body: list[Row], lines: list[str], optio
         raise not_edges("an adjacency list")
 
 
-def refuse_second_header(
-    header: list[str], body: list[Row], ends: tuple[int, int], options: ReadOptions
-) -> None:
+def refuse_second_header(header: list[str], body: list[Row], columns: Columns, options: ReadOptions) -> None:
     """Refuse a row of words between a header and rows of integers: it more likely holds units or types."""
+    ends = columns.source, columns.target
+    weight = "" if columns.weight is None else f" --weight {columns.weight + 1}"
     if not header or options.header or len(body) < 3 or any(is_number(body[0].cell(j)) for j in ends):
         return
     if all(is_integer(row.cell(j)) for row in body[1:] for j in ends):
         raise RowError(
             body[0].line,
             f"{shown(' '.join(body[0].cells))} may be a second header, such as of units. If it is, give "
-            f"--skip {body[0].line} --source {ends[0] + 1} --target {ends[1] + 1}; "
+            f"--skip {body[0].line} --source {ends[0] + 1} --target {ends[1] + 1}{weight}; "
             "if it is an edge, give --header",
             skippable=False,
         )
+
+
+def refuse_unclear_header(header: list[str], body: list[Row], columns: Columns, options: ReadOptions) -> None:
+    """Refuse triples whose first row, like `h r t`, shares neither a name nor its label with the others."""
+    if header or options.header is False or options.names_an_end or len(body) < 3:
+        return
+    first, below = body[0].cells, {cell for row in body[1:] for cell in row.cells}
+    passed_over = first[: max(columns.source, columns.target)]
+    if len(passed_over) > 1 and all(map(str.isidentifier, first)) and below.isdisjoint(first):
+        fault = f"{shown(' '.join(first))} may be a header or an edge; give --header or --no-header"
+        raise RowError(body[0].line, fault, skippable=False)
 
 
 def size_line(body: list[Row], options: ReadOptions) -> int | None:

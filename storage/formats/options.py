@@ -13,6 +13,7 @@ SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space":
 _SEPARATOR_NAMES = {**SEPARATORS, "whitespace": BLANKS}
 TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # How many make a second.
 DATE_ORDERS = ("day-first", "month-first")
+_TIME_FORMATS = (*TIME_UNITS, "excel", *DATE_ORDERS)
 
 
 class Duplicates(StrEnum):
@@ -44,7 +45,7 @@ class ReadOptions:
     quotes: bool = True
     decimal: Decimal | None = None
     time: str | None = None
-    time_format: str | None = None  # One of `TIME_UNITS` or `DATE_ORDERS`, or a pattern for `strptime`.
+    time_format: str | None = None  # One of `_TIME_FORMATS`, or a pattern for `strptime`.
     where: tuple[str, ...] = ()  # Each is COLUMN=VALUE.
     source_prefix: str | None = None
     target_prefix: str | None = None
@@ -64,12 +65,9 @@ class ReadOptions:
             raise InvalidInputError(
                 f"--separator: must be {', '.join(SEPARATORS)}, or marks other than a quote, not {mark!r}"
             )
-        if (form := self.time_format) is not None and not (
-            form in (*TIME_UNITS, *DATE_ORDERS) or "%" in form
-        ):
+        if (form := self.time_format) is not None and not (form in _TIME_FORMATS or "%" in form):
             raise InvalidInputError(
-                f"--time-format: must be {', '.join((*TIME_UNITS, *DATE_ORDERS))} "
-                f"or a pattern with %, not {form!r}"
+                f"--time-format: must be {', '.join(_TIME_FORMATS)} or a pattern with %, not {form!r}"
             )
         if malformed := [condition for condition in self.where if "=" not in condition[1:]]:
             raise InvalidInputError(f"--where: must be COLUMN=VALUE, not {malformed[0]!r}")

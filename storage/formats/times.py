@@ -22,6 +22,7 @@ _UNIT_BOUNDS = (1e11, 1e14, 1e17)
 _UNIT_WORDS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _DIGITS_OF_A_DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?)?")
 _DIGIT_PATTERNS = {4: "%Y", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_EXCEL_1970, _EXCEL_2000, _EXCEL_2040 = 25_569, 36_526, 51_136  # A spreadsheet counts days from 1900.
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})"
 _BASIC_ISO = r"^(\d{4})(\d\d)(\d\d)T(\d\d):?(\d\d):?"
 _DATE = (
@@ -39,11 +40,11 @@ class TimeReader:
     def __init__(self, given: str | None, required: bool = True) -> None:
         self._required = required
         self._pattern = given if given and "%" in given else None
-        self._unit = given if given in TIME_UNITS else None
+        self._unit = given if given in (*TIME_UNITS, "excel") else None
         self._unit_given = self._unit is not None
         self._order = given if given in DATE_ORDERS else None
         self._observed = False
-        self._digits_of_dates = False
+        self._other_format: str | None = None  # One that fits the numbers as well as Unix time does.
 
     def observe(self, column: Array) -> None:
         """Infer what is still unknown of the notation. Never fails: `seconds` refuses the rows."""
@@ -54,7 +55,7 @@ class TimeReader:
             if len(numbers := numbers[numeric]):
                 units = np.searchsorted(_UNIT_BOUNDS, np.abs(numbers), side="right")
                 self._unit = list(TIME_UNITS)[int(np.bincount(units).argmax())]
-                self._digits_of_dates = all(_DIGITS_OF_A_DATE.fullmatch(f"{n:.15g}") for n in numbers)
+                self._other_format = _as_dates(numbers)
         if not self._observed and self._order is None and is_text(column):
             over_twelve = r"(1[3-9]|[23]\d)"
             day_first = matches(column, rf"^\s*{over_twelve}[-/.]\d\d?[-/.]\d{{4}}").sum()
@@ -103,11 +104,12 @@ class TimeReader:
 
     def _scaled(self, numbers: Floats, numeric: Flags, column: Array, lines: Offsets) -> Floats:
         first = int(np.argmax(numeric))
-        if self._digits_of_dates and (pattern := _DIGIT_PATTERNS.get(len(f"{numbers[first]:.15g}"))):
+        if self._other_format:
             fault = f"the time {shown(column[first].as_py())} may be a date or a Unix time"
-            advice = f"give --time-format {pattern} or --time-format {self._unit}"
+            advice = f"give --time-format {self._other_format} or --time-format {self._unit}"
             raise RowError(lines[first], f"{fault}; {advice}", skippable=False)
-        unit = self._unit or "s"
+        if (unit := self._unit or "s") == "excel":
+            return np.round((numbers - _EXCEL_1970) * 86_400, 3)
         if not self._unit_given:
             units = np.searchsorted(_UNIT_BOUNDS, np.abs(numbers), side="right")
             fault = f"the time {{}} is not in {_UNIT_WORDS[unit]} like the others"
@@ -135,6 +137,15 @@ class TimeReader:
         order = f" when read {self._order}" if year_last.any() else ""
         refuse_first(~valid, lines, f"the time {{}} is not in the calendar{order}", text)
         return seconds
+
+
+def _as_dates(numbers: Floats) -> str | None:
+    """The format in which all of these numbers are dates of our time, if there is one."""
+    if numbers.min() >= _EXCEL_2000 and numbers.max() < _EXCEL_2040:
+        return "excel"
+    if all(_DIGITS_OF_A_DATE.fullmatch(f"{number:.15g}") for number in numbers):
+        return _DIGIT_PATTERNS[len(f"{numbers[0]:.15g}")]
+    return None
 
 
 def _numbers(column: Array) -> tuple[Floats, Flags]:

@@ -3,6 +3,7 @@ import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -16,6 +17,7 @@ from tests.daemon.daemons import environment
 from tests.storage.formats.samples import pairs
 
 FIGURE = "A B, A C, B D, D B, C E, C F, B F, E F, G H, H G, B G"  # The paper's.
+CASES = Path(__file__).parents[2] / "storage" / "formats" / "cases"
 RANKD = [sys.executable, "-m", "rankd.daemon.cli"]
 
 
@@ -185,3 +187,58 @@ def test_an_output_that_the_next_run_would_read_is_refused(command, figure):
     assert outcome.code != 0
     assert "inside the input folder" in outcome.err
     assert command("rank", figure.parent, "--output", figure.parent / "_ranks.tsv").code == 0
+
+
+def ranks(outcome):
+    return {row["vertex"]: float(row["rank"]) for row in rows(outcome)}
+
+
+@pytest.mark.parametrize(
+    "case", json.loads((CASES / "cases.json").read_bytes()), ids=lambda case: case["file"]
+)
+def test_files_that_people_bring_are_read_rightly_or_refused(command, case):
+    edges = {(u, v): w[0] if w else 1 for u, v, *w in case["edges"] or ()}
+    expected = case["without_flags"]
+    outcome = command("rank", CASES / case["file"])
+    if outcome.code:
+        assert "refuse" in expected and " --" in outcome.err
+        assert all(flag in outcome.err for flag in case["flags"] if flag.startswith("--"))
+    elif expected == "note":
+        assert "normal form" in outcome.err or "--source-prefix" in outcome.err
+    else:
+        assert expected != "refuse"
+    if case["flags"] or (not outcome.code and expected != "note"):
+        exact = pytest.approx(oracle.ranks({name: 1 for edge in edges for name in edge}, edges))
+        assert ranks(command("rank", CASES / case["file"], *case["flags"])) == exact
+        assert outcome.code or expected in ("note", "any") or ranks(outcome) == exact
+
+
+def test_import_says_that_its_sums_replace_the_stored_weights(rankd, figure):
+    assert "ingest --op increment" in rankd("import", figure, "--duplicates", "sum").err
+    assert "ingest" not in rankd("import", figure, "--duplicates", "sum", "--replace").err
+
+
+@pytest.fixture
+def replies(tmp_path):
+    (path := tmp_path / "replies").write_text("a b 0\na c 3600\nb c 5400\na b 7200\nc a 7200\nd a 1\n")
+    return path
+
+
+@pytest.mark.parametrize("duplicates", ["last", "sum"])
+def test_times_alone_change_no_rank(command, replies, duplicates):
+    arguments = "rank", replies, "--duplicates", duplicates
+    assert rows(command(*arguments, "--time", 3)) == rows(command(*arguments))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--ttl", "1d"], "give --time"),
+        (["--time", 3, "--half-life", "12"], "--half-life: expected a duration"),
+        (["--time", 3, "--ttl", "1d", "--scheduler", "local"], "--scheduler"),
+        (["--time-format", "ms"], "needs --time"),
+    ],
+)
+def test_flags_on_time_that_cannot_work_are_refused(command, replies, flags, message):
+    outcome = command("rank", replies, *flags)
+    assert outcome.code == 1 and message in outcome.err

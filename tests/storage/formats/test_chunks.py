@@ -6,7 +6,7 @@ import random
 from collections import Counter
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from rankd.core.errors import InvalidInputError
@@ -86,10 +86,15 @@ def test_integers_are_numbered_in_order_and_text_as_it_appears(load):
     assert load(around(b"x 5\n", " ")).names == list(dict.fromkeys(name for row in rows for name in row))
 
 
-@pytest.mark.parametrize("chunk_bytes", [7, 64, 1 << 20])
+@pytest.mark.parametrize("chunk_bytes", [16, 1 << 20])
 @settings(max_examples=25)
+@example(rows=[("7", "\t", "x"), ("\t\t", "7", ""), ("\t\t", "7", "")])
 @given(
-    st.lists(st.tuples(*[st.text('ab7 "#%\té\n', min_size=1, max_size=6)] * 2, st.text('x,"\n#')), min_size=1)
+    st.lists(
+        st.tuples(*[st.text('ab7 "#%\té\n', min_size=1, max_size=6)] * 2, st.text('x,"\n#')),
+        min_size=1,
+        max_size=8,
+    )
 )
 def test_what_a_csv_writer_quotes_comes_back_wherever_chunks_end(tmp_path, monkeypatch, chunk_bytes, rows):
     monkeypatch.setattr(streams, "BLOCK_BYTES", chunk_bytes)

@@ -7,6 +7,7 @@ import lzma
 import os
 import sys
 from itertools import product
+from unittest.mock import ANY
 
 import pyarrow as pa
 import pytest
@@ -193,6 +194,9 @@ def test_a_file_that_cannot_be_read_rightly_is_refused_with_its_place(load, cont
         {"encoding": "base64"},
         {"comments": "c"},
         {"skip": -1},
+        {"where": ("kind",)},
+        {"where": ("9=x",)},
+        {"time": "9"},
         {"weight": "3", "unweighted": True},
         {"weight": "9"},
         {"source": "0"},
@@ -207,3 +211,32 @@ def test_a_bad_flag_is_refused_by_name(load, flags):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(InvalidInputError, match="absent: cannot be read: No such file"):
         read(tmp_path / "absent")
+
+
+@pytest.mark.parametrize("mark", ["::", "||", " -> ", "<SEP>", "\t|\t", "\x01", "§"])
+def test_a_separator_may_be_several_characters(load, mark):
+    content = f'from{mark}to\n"a{mark}b"{mark}c:|d\n1{mark} "2"\n'
+    assert load(content, separator=mark).edges == {(f"a{mark}b", "c:|d"): 1, ("1", "2"): 1}
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Москва,Казань", "cp1251"),
+        ("Αθήνα,Πάτρα", "cp1253"),
+        ("Łódź,Kraków\nGdańsk,Wrocław", "cp1250"),
+        ("Plzeň,Třebíč", "cp1250"),
+        ("İzmir,Muğla\nEskişehir,Aydın", "cp1254"),
+        ("北京,上海", "gbk"),
+        ("München,Málaga", "mac_roman"),
+    ],
+)
+def test_text_that_does_not_read_as_western_needs_its_encoding(load, text, encoding):
+    with pytest.raises(InvalidInputError, match=r"line 1: .*Western.*--encoding"):
+        load(text.encode(encoding))
+    assert load(text.encode(encoding), encoding=encoding) == load(text)._replace(summary=ANY)
+
+
+def test_western_text_is_read_as_windows_1252(load):
+    text = "München,São Paulo\nL\u2019Haÿ,Ærø\nÞórshöfn,Mýrdalur\nCœur,€5\nJyväskylä,Conceição\n"
+    assert load(text.encode("cp1252")).edges == load(text).edges

@@ -30,6 +30,11 @@ def test_a_bad_weight_in_the_first_row_does_not_make_it_a_header(load):
         load("a b heavy\nb c 1\n", weight="3")
 
 
+@pytest.mark.parametrize("missing", ["n/a", "NaN", "nan", "#N/A", "None", "<NA>", "NULL", "\\N"])
+def test_a_missing_weight_has_many_spellings(load, missing):
+    assert load(f"{HEADER}a\tb\t2\nb\tc\t{missing}\n").edges == pairs("a b 2, b c")
+
+
 def test_missing_and_zero_weights_are_counted(load):
     result = load(HEADER + "a\tb\t\nb\tc\nc\ta\tNA\nc\td\t0.0\na\tc\t2\n")
     assert result.edges == pairs("a b, b c, c a, a c 2")
