@@ -22,7 +22,15 @@ from rankd.storage.formats.reader import read_edges
 
 RANKD = [sys.executable, "-m", "rankd.daemon.cli"]
 SMALL_ROWS = 1_000_000
-FORMS = ("integers", "integers, weighted", "integers, ragged blanks", "URLs", "URLs, quoted", "Parquet")
+FORMS = (
+    "integers",
+    "integers, weighted",
+    "integers, ragged blanks",
+    "URLs",
+    "URLs, quoted",
+    "JSON Lines",
+    "Parquet",
+)
 
 _READ = """
 import json, sys, time
@@ -62,6 +70,10 @@ def write_pairs(pairs: np.ndarray, path: Path, form: str = "integers") -> None:
     columns = {"source": pa.array(pairs[:, 0]), "target": pa.array(pairs[:, 1])}
     if form == "Parquet":
         pq.write_table(pa.table(columns), path)
+        return
+    if form == "JSON Lines":
+        with path.open("wb") as file:
+            np.savetxt(file, pairs, '{"source": %d, "target": %d}')
         return
     if form.startswith("URLs"):
         for name, ids in columns.items():

@@ -1,20 +1,28 @@
 """`rankd ingest`: its flags, and where its events go. `ingestion` does the work."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from rankd.core.errors import InvalidInputError
 from rankd.daemon.cli.file_options import reads_files
+from rankd.daemon.cli.nats_options import uses_nats
 from rankd.daemon.cli.options import Connection, FormatOption, client_command, connect
+from rankd.daemon.fronts.nats.options import NatsOptions
 from rankd.storage.formats.options import ReadOptions
+
+if TYPE_CHECKING:
+    from rankd.daemon.client.feed import Feed
 
 _FILES_HELP = "Edge lists, CSV, JSON Lines or whatever else `rankd import` reads; - for standard input."
 
 
 @client_command
+@uses_nats
 @partial(reads_files, without=("duplicates", "vertices", "vertex_weights"))
 def ingest(
     connection: Connection,
@@ -36,12 +44,14 @@ def ingest(
     format: FormatOption = None,
     *,
     options: ReadOptions,
+    nats: NatsOptions | None,
 ) -> None:
     """Send each row as an event, in order and as it arrives.
 
     Examples:
         rankd ingest likes.csv --op increment --producer likes
         rankd ingest replies.log --op increment --time 3 --producer replies --follow
+        rankd ingest likes.csv --producer likes --nats nats://host:4222 --stream LIKES
         echo '{"op": "replace", "source": "ann", "targets": ["bob"], "version": 7}' | rankd ingest -
     """
     from rankd.daemon.cli.follow_state import FollowState
@@ -53,12 +63,24 @@ def ingest(
         raise InvalidInputError("--producer: must not be empty")
     state = None
     if producer and len(files) == 1 and files[0] != "-" and os.path.isfile(files[0]):
-        state = FollowState(
-            connection.address, getattr(connection, "graph", None) or "default", producer, files[0]
-        )
-    with connect(connection) as graph, graph.ingest(producer=producer) as feed:
+        place = ("nats", nats.stream) if nats else (connection.address, connection.graph)
+        state = FollowState(*place, producer, files[0])
+    with _open_feed(connection, nats, producer) as feed:
         result = Ingestion(feed, options, op, skip_bad, state).run(files, follow)
-    print_result(result, format)
+    print_result(result, "sequence" if nats else "revision", format)
+
+
+@contextmanager
+def _open_feed(connection: Connection, nats: NatsOptions | None, producer: str | None) -> Iterator["Feed"]:
+    if nats is None:
+        with connect(connection) as graph, graph.ingest(producer) as feed:
+            yield feed
+        return
+
+    from rankd.daemon.fronts.nats.publisher import open_feed
+
+    with open_feed(nats, producer, timeout=connection.timeout) as feed:
+        yield feed
 
 
 COMMANDS: dict[str, Any] = {"ingest": ingest}

@@ -6,18 +6,19 @@ import time
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 from rankd.core.errors import InvalidInputError, RankdError
 from rankd.daemon.api.text import counted
 from rankd.daemon.cli.follow_state import FollowState, Resume
 from rankd.daemon.cli.options import note
-from rankd.daemon.cli.printing import is_for_a_person, print_records
+from rankd.daemon.cli.printing import is_for_a_person
 from rankd.daemon.client.event_batches import event_messages
 from rankd.storage.formats.converter import EventOptions, Op
 from rankd.storage.formats.edge_file import BadRowError, Report
 from rankd.storage.formats.options import ReadOptions
+from rankd.storage.formats.output import Format, write_rows
 from rankd.storage.formats.reader import read_events
 from rankd.storage.formats.streams import STDIN, RowError, label
 from rankd.storage.formats.summary import file_notes, remarks, stray_notes
@@ -154,11 +155,13 @@ class Ingestion:
             note("Most events are past the ttl. To replay old events, make the graph with --clock event")
 
 
-def print_result(result: IngestResult, format: str | None) -> None:
+def print_result(result: IngestResult, counter: str, format: str | None) -> None:
+    """`counter` names the result's `revision`, which for a NATS stream is its sequence."""
     if is_for_a_person(format):
-        print(f"revision {result.revision}: {counted(result.events, 'event', 'events')}")
+        print(f"{counter} {result.revision}: {counted(result.events, 'event', 'events')}")
     else:
-        print_records(IngestResult, [result], format)
+        row = {counter if name == "revision" else name: [value] for name, value in asdict(result).items()}
+        write_rows(list(row), [row], Format(format or "tsv"))
 
 
 @contextmanager

@@ -242,3 +242,16 @@ def test_times_alone_change_no_rank(command, replies, duplicates):
 def test_flags_on_time_that_cannot_work_are_refused(command, replies, flags, message):
     outcome = command("rank", replies, *flags)
     assert outcome.code == 1 and message in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "edges"),
+    [
+        (["--half-life", "1h", "--duplicates", "sum"], f"a b 1.25, a c 0.5, b c {0.5**0.5}, c a, d a 0.25"),
+        (["--half-life", "1h", "--ttl", "90m"], f"a b, a c 0.5, b c {0.5**0.5}, c a"),
+        (["--ttl", "1h"], "a b, b c, c a"),
+    ],
+)
+def test_rank_lets_old_edges_fade_and_expire(command, replies, flags, edges):
+    exact = oracle.ranks({name: 1 for edge in pairs(edges) for name in edge}, pairs(edges))
+    assert ranks(command("rank", replies, "--time", 3, *flags)) == pytest.approx(exact)

@@ -38,10 +38,11 @@ TEXTS = {
         json.dumps({"target": v, "source": u, "weight": w}, ensure_ascii=False) + "\n"
         for (u, v), w in EDGES.items()
     ),
-    "psql": "db=> table e;\n   who   |  whom   | weight\n---------+---------+-------\n Zoë     | Bo Lind |    2.5\n"
+    "psql": "db=> table e;\n   who   |  whom   | weight\n---------+---------+-------\n"
+    " Zoë     | Bo Lind |    2.5\n"
     " Bo Lind | 007     |  1.234\n 007     | Zoë     |\n(3 rows)\n\nTime: 0.3 ms\n",
-    "mysql": "+--+--+--+\n| a | b | weight |\n+--+--+--+\n| Zoë | Bo Lind | 2.5 |\n| Bo Lind | 007 | 1.234 |\n"
-    "| 007 | Zoë | NULL |\n+--+--+--+\n3 rows in set (0.00 sec)\n",
+    "mysql": "+--+--+--+\n| a | b | weight |\n+--+--+--+\n| Zoë | Bo Lind | 2.5 |\n"
+    "| Bo Lind | 007 | 1.234 |\n| 007 | Zoë | NULL |\n+--+--+--+\n3 rows in set (0.00 sec)\n",
     "psql -A": "src|dst|weight\nZoë|Bo Lind|2.5\nBo Lind|007|1.234\n007|Zoë|\n(3 rows)\n",
 }
 

@@ -226,7 +226,7 @@ def test_a_separator_may_be_several_characters(load, mark):
         ("Αθήνα,Πάτρα", "cp1253"),
         ("Łódź,Kraków\nGdańsk,Wrocław", "cp1250"),
         ("Plzeň,Třebíč", "cp1250"),
-        ("İzmir,Muğla\nEskişehir,Aydın", "cp1254"),
+        ("İzmir,Muğla\nEskişehir,Ayd\u0131n", "cp1254"),
         ("北京,上海", "gbk"),
         ("München,Málaga", "mac_roman"),
     ],
