@@ -15,9 +15,9 @@ from rankd.daemon.cli.follow_state import FollowState, Resume
 from rankd.daemon.cli.options import note
 from rankd.daemon.cli.printing import is_for_a_person
 from rankd.daemon.client.event_batches import event_messages
-from rankd.storage.formats.converter import EventOptions, Op
+from rankd.storage.formats.converter import EventOptions
 from rankd.storage.formats.edge_file import BadRowError, Report
-from rankd.storage.formats.options import ReadOptions
+from rankd.storage.formats.options import Op, ReadOptions
 from rankd.storage.formats.output import Format, write_rows
 from rankd.storage.formats.reader import read_events
 from rankd.storage.formats.streams import STDIN, RowError, label

@@ -29,10 +29,10 @@ from rankd.daemon.client.containers import (
 from rankd.daemon.client.event_batches import MAX_EVENTS, event_messages
 from rankd.storage.formats.buffers import whole
 from rankd.storage.formats.columns import Columns
-from rankd.storage.formats.converter import Converter, EventOptions, Op, TableRows
+from rankd.storage.formats.converter import Converter, EventOptions, TableRows
 from rankd.storage.formats.ends import MAX_COLUMNS
 from rankd.storage.formats.numbering import TableBuilder
-from rankd.storage.formats.options import Duplicates, ReadOptions
+from rankd.storage.formats.options import Duplicates, Op, ReadOptions
 from rankd.storage.formats.output import RANK_COLUMNS, arrow_table, rank_columns
 from rankd.storage.formats.separator import SAMPLE_LINES
 from rankd.storage.formats.streams import RowError
@@ -201,7 +201,10 @@ def _choose(
         unweighted=weight is None or weight is False,
         time=_column(time, header, "time"),
     )
-    chosen = table_columns(header, options, [_sample(column) for column in values[:MAX_COLUMNS]])
+    # Sampling would take longer than converting a small table, so it is skipped where it cannot matter.
+    named = None not in (source, target) or header[:2] == ["source", "target"]
+    sample = [] if named and "op" not in header else [_sample(column) for column in values[:MAX_COLUMNS]]
+    chosen = table_columns(header, options, sample)
     if source is None:
         refuse_doubtful_index(edges, header, chosen)
     arrays = {j: _names(values[j], "edges") for j in (chosen.source, chosen.target)}

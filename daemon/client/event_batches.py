@@ -9,8 +9,8 @@ import pyarrow as pa
 from rankd.core.base.arrays import Ids, Names
 from rankd.daemon.api.events import OPS, EventColumns
 from rankd.storage.formats.buffers import from_numpy, text_offsets, to_names
-from rankd.storage.formats.converter import Op
 from rankd.storage.formats.numbering import distinct_values
+from rankd.storage.formats.options import Op
 from rankd.storage.formats.values import EdgeBatch, NameColumn, as_text
 
 MAX_EVENTS = 1 << 16

@@ -20,12 +20,10 @@ from rankd.storage.formats.headings import (
     unpaired_ends,
     word,
 )
-from rankd.storage.formats.options import ReadOptions
+from rankd.storage.formats.options import OP_NAMES, ReadOptions
 from rankd.storage.formats.streams import shown
 
 Sample = Sequence[Sequence[str]]  # For each column, the text of its first cells.
-
-_OPS = {"", "add", "remove", "increment", "replace", "set_vertex_weight", "remove_vertex"}
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ def choose_columns(
     free = [text if j not in (source, target, weight, time) else "" for j, text in enumerate(words)]
     direction = first_of(free, ["type"]) if options.undirected is None else None
     op = first_of(free, ["op"])
-    if op is not None and not {cell.lower() for cell in _cells(sample, op)} & (_OPS - {""}):
+    if op is not None and {cell.lower() for cell in _cells(sample, op)}.isdisjoint(OP_NAMES):
         op = None
     return Columns(source, target, weight, direction, time, op, where)
 

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ import pyarrow.compute as pc
 from rankd.core.base.arrays import Bytes, Flags, Floats, Offsets
 from rankd.storage.formats.buffers import Array, among, decoded, from_numpy, from_strings, lengths, to_numpy
 from rankd.storage.formats.columns import Columns
-from rankd.storage.formats.options import Duplicates, ReadOptions
+from rankd.storage.formats.options import OP_NAMES, Duplicates, Op, ReadOptions
 from rankd.storage.formats.streams import RowError
 from rankd.storage.formats.times import TimeReader
 from rankd.storage.formats.values import (
@@ -33,21 +32,6 @@ from rankd.storage.formats.values import (
 
 # Keys of `TableRows.arrays` beside the columns' positions, for the replaces of JSON Lines.
 LISTED, VERSION = -1, -2
-
-
-class Op(IntEnum):
-    """What an event does. An entry that is `listed` is a target of the replace before it."""
-
-    add = 0
-    remove = 1
-    increment = 2
-    replace = 3
-    set_vertex_weight = 4
-    remove_vertex = 5
-    listed = 6
-
-
-OP_NAMES = [op.name for op in Op if op != Op.listed]
 
 
 @dataclass

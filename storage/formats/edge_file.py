@@ -190,7 +190,7 @@ def _read_parquet(opened: Opened, task: _Task) -> Iterator[EdgeBatch]:
 
 
 def _read_workbook(opened: Opened, task: _Task) -> Iterator[EdgeBatch]:
-    title, rows = sheet_as_csv(opened.stream, task.options.sheet)
+    title, rows = sheet_as_csv(opened.stream, task.options.sheet, choosable=not task.vertex_list)
     options = replace(task.options, separator="comma", encoding=None, quotes=True)
     task.report.unit = "row"
     for batch in _read_text(Opened(rows, b"", None), task._replace(options=options)):

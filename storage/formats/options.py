@@ -3,7 +3,7 @@
 import codecs
 import re
 from dataclasses import dataclass
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 
 from rankd.core.errors import InvalidInputError
 
@@ -19,6 +19,21 @@ _TIME_FORMATS = (*TIME_UNITS, "excel", *DATE_ORDERS)
 class Duplicates(StrEnum):
     last = "last"
     sum = "sum"
+
+
+class Op(IntEnum):
+    """What an event does. An entry that is `listed` is a target of the replace before it."""
+
+    add = 0
+    remove = 1
+    increment = 2
+    replace = 3
+    set_vertex_weight = 4
+    remove_vertex = 5
+    listed = 6
+
+
+OP_NAMES = [op.name for op in Op if op != Op.listed]
 
 
 class Decimal(StrEnum):

@@ -35,7 +35,11 @@ _OTHER_NOTATION = "--time-format takes a pattern such as '%d %b %Y %H:%M'"
 
 
 class TimeReader:
-    """Reads one file's times. The first rows settle the unit and the order of day and month for the rest."""
+    """Reads one file's times. The first rows settle the unit and the order of day and month for the rest.
+
+    A time is `required` in a column that the user named. The `time` of a JSON event is not, and a number
+    there is always a Unix time.
+    """
 
     def __init__(self, given: str | None, required: bool = True) -> None:
         self._required = required
@@ -55,7 +59,7 @@ class TimeReader:
             if len(numbers := numbers[numeric]):
                 units = np.searchsorted(_UNIT_BOUNDS, np.abs(numbers), side="right")
                 self._unit = list(TIME_UNITS)[int(np.bincount(units).argmax())]
-                self._other_format = _as_dates(numbers)
+                self._other_format = _as_dates(numbers) if self._required else None
         if not self._observed and self._order is None and is_text(column):
             over_twelve = r"(1[3-9]|[23]\d)"
             day_first = matches(column, rf"^\s*{over_twelve}[-/.]\d\d?[-/.]\d{{4}}").sum()

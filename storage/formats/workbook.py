@@ -18,7 +18,7 @@ def is_archive(head: bytes) -> bool:
     return head.startswith(b"PK\x03\x04")
 
 
-def sheet_as_csv(stream: BinaryIO, sheet: str | None) -> tuple[str, BinaryIO]:
+def sheet_as_csv(stream: BinaryIO, sheet: str | None, choosable: bool) -> tuple[str, BinaryIO]:
     """The name and the rows of the sheet that is asked for, or of the only one that holds anything."""
     archive = stream if stream.seekable() else io.BytesIO(stream.read())
     try:
@@ -35,7 +35,7 @@ def sheet_as_csv(stream: BinaryIO, sheet: str | None) -> tuple[str, BinaryIO]:
     try:
         with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
             book = openpyxl.load_workbook(archive, read_only=True, data_only=True)
-            chosen = _choose_sheet(book.worksheets, sheet)
+            chosen = _choose_sheet(book.worksheets, sheet, choosable)
             text = "".join(",".join(map(_cell, row)) + "\n" for row in _rows(chosen))
     except (InvalidInputError, MemoryError):
         raise
@@ -49,7 +49,7 @@ def _rows(sheet: Any) -> Iterable[tuple[Any, ...]]:
     return sheet.iter_rows(values_only=True)  # type: ignore[no-any-return]
 
 
-def _choose_sheet(sheets: list[Any], asked: str | None) -> Any:
+def _choose_sheet(sheets: list[Any], asked: str | None, choosable: bool) -> Any:
     if asked is None:
         found = [s for s in sheets if any(cell is not None for row in _rows(s) for cell in row)] or sheets[:1]
     else:
@@ -58,7 +58,8 @@ def _choose_sheet(sheets: list[Any], asked: str | None) -> Any:
         return found[0]
     titles = ", ".join(shown(sheet.title) for sheet in (found or sheets)[:12])
     if asked is None:
-        raise InvalidInputError(f"holds the sheets {titles}; choose one with --sheet")
+        advice = "choose one with --sheet" if choosable else "save the vertices in a file of their own"
+        raise InvalidInputError(f"holds the sheets {titles}; {advice}")
     raise InvalidInputError(f"--sheet: no sheet is named {shown(asked)}; the sheets are {titles}")
 
 

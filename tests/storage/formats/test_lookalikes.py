@@ -10,7 +10,7 @@ from rankd.core.errors import InvalidInputError
 from tests.storage.formats.samples import pairs
 
 SMALL = nx.DiGraph([(0, 1), (1, 2), (2, 0), (0, 2)])
-GRAPHS = [SMALL, nx.cycle_graph("abcd"), nx.karate_club_graph(), nx.gnp_random_graph(400, 0.05, seed=1)]
+GRAPHS = [SMALL, nx.cycle_graph("abcd"), nx.karate_club_graph(), nx.gnp_random_graph(310, 0.05, seed=1)]
 
 
 def written(write, *arguments, **options):
