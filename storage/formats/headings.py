@@ -59,6 +59,7 @@ _MATCHED_PAIRS = {("source", "target"), ("from", "to"), ("origin", "destination"
 _MATCHED_PAIRS |= {("src", target) for target in ("dst", "dest", "tgt", "trg")}
 _NUMBERED_WORDS = ("1", "2")
 _WORD_PAIRS = [(source, target) for source in SOURCE_WORDS for target in TARGET_WORDS] + list(_LOOSE_PAIRS)
+_FIRST_WORDS = tuple({source for source, _ in _WORD_PAIRS})
 # Beside `start` or `from`, these make a column that describes an edge rather than holds its end.
 _DETAIL = re.compile(
     "(ed|s)?(at|on)|valid|effective|type|lat(itude)?|lng|lon(gitude)?"
@@ -159,7 +160,8 @@ def any_pair(header: Sequence[str]) -> tuple[int, int] | None:
 def all_pairs(header: Sequence[str]) -> Iterator[Pair]:
     words = [word(match[1] if (match := _ID_SPACE.fullmatch(cell)) else cell) for cell in header]
     for i, text in enumerate(words):
-        for source, target in _WORD_PAIRS:
+        has_word = text.startswith(_FIRST_WORDS) or text.endswith(_FIRST_WORDS)
+        for source, target in _WORD_PAIRS if has_word else ():
             if text.startswith(source) and target + (stem := text.removeprefix(source)) in words:
                 yield Pair(i, words.index(target + stem), (source, target), stem)
             elif text.endswith(source) and (stem := text.removesuffix(source)) + target in words:

@@ -27,6 +27,7 @@ class TextConverter(Converter[Cells]):
     ) -> None:
         super().__init__(dialect.columns, options, tally, events)
         self.dialect, self.undirected, self.notation = dialect, dialect.undirected, dialect.notation
+        self._other_header: RowError | None = None  # In this chunk, one that may order the columns otherwise.
 
     def edges(self, chunks: Iterable[Chunk]) -> Iterator[EdgeBatch]:
         dialect, unfinished = self.dialect, None
@@ -70,8 +71,19 @@ class TextConverter(Converter[Cells]):
             self.tally["comments"] += int((comments & ~unclear).sum())
             cells = cells.keep(~comments | unclear)
         header, repeated = [cell.lower() for cell in self.dialect.header], np.zeros(len(cells), bool)
-        for i in _header_like(cells, self.dialect, self.options) if header else ():
-            repeated[i] = [cell.lower() for cell in cells.row(i)] == header
+        self._other_header = None
+        for i in _header_like(cells, self.dialect, self.options):
+            row = [cell.lower() for cell in cells.row(i)]
+            repeated[i] = row == header
+            reordered = (plain_pair(row) or sorted(row) == sorted(header)) and not any(map(is_number, row))
+            if reordered and not repeated[i] and self._other_header is None:
+                self._other_header = RowError(
+                    cells.lines[i],
+                    f"{shown(self.dialect.syntax.separator.join(cells.row(i)))} looks like a header "
+                    "among the edges; give joined files one by one, --skip for a title above it, or "
+                    "--no-header if it is an edge",
+                    skippable=False,
+                )
         self.tally["headers"] += int(repeated.sum())
         return cells.keep(~repeated)
 
@@ -82,7 +94,8 @@ class TextConverter(Converter[Cells]):
             )
             refuse_first(_marked_comments(rows, self.dialect)[1], rows.lines, fault, rows.column(0))
         _check_shape(rows, self.dialect)
-        _refuse_other_headers(rows, self.dialect, self.options)
+        if self._other_header and self._other_header.line in rows.lines:
+            raise self._other_header
 
     def names(self, rows: Cells, tally: Tally) -> tuple[NameColumn, NameColumn]:
         dialect = self.dialect
@@ -205,20 +218,6 @@ def _header_like(cells: Cells, dialect: Dialect, options: ReadOptions) -> list[i
         if only_digits(names) or not (suspects := suspects & among(names, words)).any():
             return []
     return np.flatnonzero(suspects).tolist()
-
-
-def _refuse_other_headers(cells: Cells, dialect: Dialect, options: ReadOptions) -> None:
-    """A header that is unlike the first may order the columns otherwise."""
-    header = sorted(cell.lower() for cell in dialect.header)
-    for i in _header_like(cells, dialect, options):
-        row = [cell.lower() for cell in cells.row(i)]
-        if (plain_pair(row) or sorted(row) == header) and not any(map(is_number, row)):
-            raise RowError(
-                cells.lines[i],
-                f"{shown(dialect.syntax.separator.join(row))} looks like a header among the edges; give "
-                "joined files one by one, --skip for a title above it, or --no-header if it is an edge",
-                skippable=False,
-            )
 
 
 def _check_text(names: Array, cells: Cells, dialect: Dialect, options: ReadOptions) -> None:
