@@ -21,11 +21,13 @@ _STAND_INS = {
     "soc-Epinions1": (16, 500_000),
     "cit-HepPh": (15, 420_000),
     "sx-mathoverflow": (15, 500_000),
+    "higgs-activity": (19, 560_000),
+    "wikispeedia-links": (12, 120_000),
 }
 
 
 def path(name: str) -> Path:
-    return SHARED / "graphs" / f"{name}.txt.gz"
+    return SHARED / "graphs" / (f"{name}.tsv" if name == "wikispeedia-links" else f"{name}.txt.gz")
 
 
 def label(name: str) -> str:
@@ -38,22 +40,22 @@ def edges(name: str) -> np.ndarray:
     """A real graph's rows as (source, target) over dense ids, in time order if it has times."""
     if not path(name).exists():
         return rmat_edges(*_STAND_INS[name])
-    rows = pd.read_csv(path(name), sep=r"\s+", comment="#", header=None).to_numpy()
-    if rows.shape[1] > 2:
-        rows = rows[np.argsort(rows[:, 2], kind="stable")]
-    return _dense(rows[:, :2])
+    rows = pd.read_csv(path(name), sep=r"\s+", comment="#", header=None, na_filter=False)
+    pairs = (rows.sort_values(2, kind="stable") if rows.shape[1] > 2 else rows)[[0, 1]].to_numpy()
+    return _dense(pairs if pairs.dtype.kind == "i" else pd.factorize(pairs.ravel())[0].reshape(-1, 2))
 
 
 def matrix(name: str) -> sp.csr_array:
     return to_matrix(edges(name))
 
 
-def to_matrix(pairs: np.ndarray, vertices: int | None = None) -> sp.csr_array:
-    """The unweighted adjacency matrix, row = source, with repeated edges collapsed."""
+def to_matrix(pairs: np.ndarray, vertices: int | None = None, *, summed: bool = False) -> sp.csr_array:
+    """The adjacency matrix, row = source. An edge weighs 1, or if `summed` the number of its rows."""
     n = int(pairs.max()) + 1 if vertices is None else vertices
     ids = pairs.astype(np.int32)
     adjacency = sp.csr_array((np.ones(len(pairs)), (ids[:, 0], ids[:, 1])), shape=(n, n))
-    adjacency.data[:] = 1
+    if not summed:
+        adjacency.data[:] = 1
     return adjacency
 
 

@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import connected_components
 
 from benchmarks import generated, graphs
 from benchmarks.harness import PLOTS, Report, in_turn
-from benchmarks.solve import Graphs, series_seconds
+from benchmarks.solve import Graphs
+from benchmarks.solve_survey import series_seconds
 from rankd.core import pagerank, partition
 from rankd.core.rank.matrix import to_graph
 from rankd.core.solve.solver import full_solve

@@ -50,21 +50,39 @@ class Peers:
         self._pool.terminate()
 
 
-def _load(adjacency: sp.csr_array) -> None:
+def _is_weighted(adjacency: sp.csr_array) -> bool:
+    return bool((adjacency.data != 1).any())
+
+
+def igraph_of(adjacency: sp.csr_array) -> Any:
     import igraph
+
+    edges, graph = adjacency.tocoo(), igraph.Graph(adjacency.shape[0], directed=True)
+    graph.add_edges(zip(edges.row.tolist(), edges.col.tolist(), strict=True))
+    if _is_weighted(adjacency):
+        graph.es["weight"] = edges.data.tolist()
+    return graph
+
+
+def igraph_ranks(graph: Any, damping: float) -> list[float]:
+    weights = "weight" if graph.is_weighted() else None
+    return graph.pagerank(damping=damping, weights=weights, implementation="prpack")
+
+
+def _load(adjacency: sp.csr_array) -> None:
     import networkit
 
-    n, (sources, targets) = adjacency.shape[0], adjacency.tocoo().coords
-    _held["igraph"] = igraph.Graph(n, directed=True)
-    _held["igraph"].add_edges(zip(sources.tolist(), targets.tolist(), strict=True))
-    _held["NetworKit"] = networkit.Graph(n, directed=True)
-    _held["NetworKit"].addEdges((sources.astype(np.uint64), targets.astype(np.uint64)))
+    edges, weighted = adjacency.tocoo(), _is_weighted(adjacency)
+    ends = edges.row.astype(np.uint64), edges.col.astype(np.uint64)
+    _held["igraph"] = igraph_of(adjacency)
+    _held["NetworKit"] = networkit.Graph(adjacency.shape[0], weighted=weighted, directed=True)
+    _held["NetworKit"].addEdges((edges.data, ends) if weighted else ends)
 
 
 def _rank(peer: str, damping: float) -> None:
     graph = _held[peer]
     if peer == "igraph":
-        _held[f"{peer} ranks"] = graph.pagerank(damping=damping, implementation="prpack")
+        _held[f"{peer} ranks"] = igraph_ranks(graph, damping)
     else:
         import networkit
 

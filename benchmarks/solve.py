@@ -1,11 +1,9 @@
-"""The full solve against its peers, on more threads, and at ten times the size.
+"""The full solve against igraph, and from ten seeds against itself. `solve_survey` has the other tables.
 
 Every side starts from its own graph in memory and may use every core. rankd's time includes checking the
 matrix, the partition and the layout. An error is the worst relative error of any vertex's normalized rank.
 """
 
-import multiprocessing
-import tracemalloc
 from functools import partial
 from statistics import geometric_mean
 
@@ -13,188 +11,93 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import generated, graphs
-from benchmarks.harness import Report, in_turn, timed, worst_error
-from benchmarks.peers import Peers, power_series, series_terms
+from benchmarks.harness import Report, in_turn, worst_error
+from benchmarks.peers import igraph_of, igraph_ranks
 from rankd.core import pagerank
+from rankd.core.base.bound import FLOOR_SHARE
 from rankd.core.rank.matrix import to_graph
-from rankd.core.solve.solver import TUNING, full_solve, prepare
-from rankd.core.solve.threads import default_threads, run_together
+from rankd.core.solve.solver import full_solve
 
 TOLERANCE = 1e-9
-ROUNDS = 5
-THREAD_ROUNDS = 31
-HIGH_DAMPING = 0.99
-PEER_SECONDS = 25  # How long igraph gets at high damping.
-LOOSE_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
-PEERS = ("igraph", "NetworKit", "power series")
+SEEDS = 10
+SEEDED = ("soc-Epinions1", "sx-mathoverflow", "cnr-2000")
 
 Graphs = dict[str, sp.csr_array]
 
 
 def run(report: Report) -> None:
-    matrices = {graphs.label(name): graphs.matrix(name) for name in graphs.REAL}
-    matrices["R-MAT"] = graphs.to_matrix(graphs.rmat_edges(19, 5_200_000))
-    matrices |= generated.barabasi_albert()
-    web = [graphs.label(name) for name in graphs.WEB]
+    matrices = solve_graphs()
     pagerank(sp.eye_array(1))
-    against_peers(report, matrices)
-    break_even(report, matrices)
-    on_two_threads(report, {web[0]: matrices[web[0]], "4,000 small SCCs": generated.small_components()})
-    ten_copies(report, {name: matrices[name] for name in web})
-    per_edge_visit(report, matrices)
+    against_igraph(report, matrices)
+    from_seeds(report, {name: matrices[name] for name in map(graphs.label, SEEDED)})
+
+
+def solve_graphs() -> Graphs:
+    names = (*graphs.REAL, "sx-mathoverflow", "wikispeedia-links")
+    matrices = {graphs.label(name): graphs.matrix(name) for name in names}
+    matrices[graphs.label("higgs-activity")] = graphs.to_matrix(graphs.edges("higgs-activity"), summed=True)
+    matrices["R-MAT"] = graphs.to_matrix(graphs.rmat_edges(19, 5_200_000))
+    return matrices | generated.barabasi_albert()
+
+
+def rounds_for(matrix: sp.csr_array) -> int:
+    """More rounds where they are short, and so noisy."""
+    return 3 if matrix.nnz >= 1_000_000 else 11
 
 
 def reference(matrix: sp.csr_array, damping: float) -> np.ndarray:
     """Normalized ranks from a far tighter solve, whose residual SciPy confirms."""
     ranks = full_solve(to_graph(matrix), np.ones(matrix.shape[0]), damping, 1e-14).ranks
-    residual = 1 + matrix.T @ (damping * ranks / np.maximum(matrix.sum(axis=1), 1)) - ranks
-    assert np.max(np.abs(residual) / ranks) < 1e-11
+    assert np.max(np.abs(1 + _inflow(matrix, damping, ranks) - ranks) / ranks) < 1e-11
     return ranks / ranks.sum()
+
+
+def _inflow(matrix: sp.csr_array, damping: float, ranks: np.ndarray) -> np.ndarray:
+    """Needs edge weights of at least 1."""
+    return matrix.T @ (damping * ranks / np.maximum(matrix.sum(axis=1), 1))
 
 
 def cell(seconds: float, ranks: np.ndarray, exact: np.ndarray) -> str:
     return f"{seconds * 1e3:,.1f} ({worst_error(ranks / ranks.sum(), exact):.0e})"
 
 
-def against_peers(report: Report, matrices: Graphs) -> None:
-    usual, high = [], []
-    for name, matrix in matrices.items():
-        with Peers(matrix) as peers:
-            usual.append([name, matrix.nnz, *_at_usual_damping(matrix, peers)])
-            high.append([name, *_at_high_damping(matrix, peers)])
-    means = [geometric_mean(row[column] for row in usual) for column in (-3, -2, -1)]
+def against_igraph(report: Report, matrices: Graphs) -> None:
+    rows = [[name, matrix.nnz, *_against_igraph(matrix)] for name, matrix in matrices.items()]
+    ratios, blank = [row[-1] for row in rows], [""] * 3
     report.table(
-        "Damping 0.85: ms (error), and how many times faster rankd is (targets: 3, none under 1.5; 10; 10)",
-        ["graph", "edges", "rankd", *PEERS, *(f"vs {peer}" for peer in PEERS)],
-        [*usual, ["geometric mean", *[""] * 5, *means]],
-    )
-    finished = [row[-1] for row in high if isinstance(row[-1], float)]
-    report.table(
-        f"Damping {HIGH_DAMPING}: ms (error), and how many times faster rankd is (target: 6)",
-        ["graph", "rankd", "igraph", "vs igraph"],
-        [
-            *high,
-            ["geometric mean where igraph finished", "", "", geometric_mean(finished) if finished else ""],
-        ],
+        "Damping 0.85: ms (error), and how many times faster rankd is (targets: mean 4, worst 2.5)",
+        ["graph", "edges", "rankd", "igraph", "vs igraph"],
+        [*rows, ["geometric mean", *blank, geometric_mean(ratios)], ["worst", *blank, min(ratios)]],
     )
 
 
-def _at_usual_damping(matrix: sp.csr_array, peers: Peers) -> list[object]:
-    ranks = {}
+def _against_igraph(matrix: sp.csr_array) -> list[object]:
+    peer, exact, ranks = igraph_of(matrix), reference(matrix, 0.85), {}
     seconds = in_turn(
         {
             "rankd": lambda: ranks.update(rankd=pagerank(matrix, 0.85, TOLERANCE)),
-            "igraph": partial(peers.rank, "igraph", 0.85),
-            "NetworKit": partial(peers.rank, "NetworKit", 0.85),
-            "power series": lambda: ranks.update({"power series": power_series(matrix, 0.85, TOLERANCE)}),
+            "igraph": lambda: ranks.update(igraph=igraph_ranks(peer, 0.85)),
         },
-        ROUNDS,
+        rounds_for(matrix),
     )
-    ranks |= {peer: peers.normalized_ranks(peer) for peer in ("igraph", "NetworKit")}
-    exact = reference(matrix, 0.85)
-    cells = [cell(seconds[name], ranks[name], exact) for name in seconds]
-    return [*cells, *(seconds[peer] / seconds["rankd"] for peer in PEERS)]
+    cells = [cell(seconds[name], np.array(ranks[name]), exact) for name in seconds]
+    return [*cells, seconds["igraph"] / seconds["rankd"]]
 
 
-def _at_high_damping(matrix: sp.csr_array, peers: Peers) -> list[object]:
-    """igraph runs once, since it takes many seconds."""
-    solve, exact = partial(pagerank, matrix, HIGH_DAMPING, TOLERANCE), reference(matrix, HIGH_DAMPING)
-    ours = in_turn({"rankd": solve}, ROUNDS)["rankd"]
-    our_cell = cell(ours, solve(), exact)
-    try:
-        theirs = timed(partial(peers.rank, "igraph", HIGH_DAMPING, PEER_SECONDS))
-    except multiprocessing.TimeoutError:
-        return [our_cell, f"stopped after {PEER_SECONDS} s", f"over {PEER_SECONDS / ours:.0f}"]
-    return [our_cell, cell(theirs, peers.normalized_ranks("igraph"), exact), theirs / ours]
-
-
-def series_seconds(matrix: sp.csr_array, damping: float, tolerances: tuple[float, ...]) -> list[float]:
-    """When one run of the power series passes each of the tolerances, which descend."""
-    largest_terms, largest, seconds = (term.max() for term, _ in series_terms(matrix, damping)), np.inf, [0.0]
-
-    def advance(tolerance: float) -> None:
-        nonlocal largest
-        while largest >= tolerance:
-            largest = next(largest_terms)
-
-    for tolerance in tolerances:
-        seconds.append(seconds[-1] + timed(partial(advance, tolerance)))
-    return seconds[1:]
-
-
-def break_even(report: Report, matrices: Graphs) -> None:
+def from_seeds(report: Report, matrices: Graphs) -> None:
     rows = []
     for name, matrix in matrices.items():
-        theirs = series_seconds(matrix, 0.85, LOOSE_TOLERANCES)
-        ours = in_turn({str(t): partial(pagerank, matrix, 0.85, t) for t in LOOSE_TOLERANCES}, ROUNDS)
-        rows.append([name, *(a / b for a, b in zip(theirs, ours.values(), strict=True))])
+        weights = np.zeros(matrix.shape[0])
+        weights[np.random.default_rng(1).choice(len(weights), SEEDS, replace=False)] = 1
+        solves = {"all": partial(pagerank, matrix), "seeds": partial(pagerank, matrix, weights=weights)}
+        seconds, exact = in_turn(solves, rounds_for(matrix)), weights
+        for _ in range(330):  # The power series, until its tail is under 1e-13 of the floor.
+            exact = weights + _inflow(matrix, 0.85, exact)
+        error = float(np.max(np.abs(solves["seeds"]() - exact) / (exact + FLOOR_SHARE * SEEDS)))
+        times = [seconds["all"] * 1e3, seconds["seeds"] * 1e3, seconds["seeds"] / seconds["all"]]
+        rows.append([name, int(np.count_nonzero(exact)), *times, error])
     report.table(
-        "Times faster than the power series, by tolerance (target: over 1 from 1e-3 down)",
-        ["graph", *(f"{tolerance:.0e}" for tolerance in LOOSE_TOLERANCES)],
-        rows,
-    )
-
-
-def on_two_threads(report: Report, matrices: Graphs) -> None:
-    rows = []
-    for name, matrix in matrices.items():
-        solves = {str(threads): partial(pagerank, matrix, threads=threads) for threads in (1, 2)}
-        seconds, exact = in_turn(solves, THREAD_ROUNDS), reference(matrix, 0.85)
-        cells = [cell(seconds[threads], solve(), exact) for threads, solve in solves.items()]
-        rows.append([name, *cells, seconds["1"] / seconds["2"]])
-    report.table("Threads: ms (error) (target: 1.6)", ["graph", "one", "two", "times faster"], rows)
-
-
-def ten_copies(report: Report, matrices: Graphs) -> None:
-    rows = []
-    for name, one in matrices.items():
-        ten = graphs.copies(one, 10)
-        seconds = in_turn({"one": partial(pagerank, one), "ten": partial(pagerank, ten)}, ROUNDS)
-        small, large = _peak_megabytes(one), _peak_megabytes(ten)
-        times = [seconds["one"] * 1e3, seconds["ten"] * 1e3, seconds["ten"] / seconds["one"]]
-        rows.append([name, *times, small, large, large / small])
-    report.table(
-        "Ten copies: time, and peak memory beside the matrix (targets: ratios of at most 12 and 11)",
-        ["graph", "one, ms", "ten, ms", "ratio", "one, MB", "ten, MB", "ratio"],
-        rows,
-    )
-
-
-def _peak_megabytes(matrix: sp.csr_array) -> float:
-    """Kernels allocate nothing, so Python sees it all."""
-    tracemalloc.start()
-    try:
-        pagerank(matrix)
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
-
-
-def per_edge_visit(report: Report, matrices: Graphs) -> None:
-    parts = np.ones((default_threads(), (512 << 20) // default_threads() // 8), np.int64)
-    read = partial(run_together, [part.max for part in parts])
-    bytes_per_ns = parts.nbytes / min(timed(read) for _ in range(5)) / 1e9
-    # A sweep moves each edge's id. For each row it reads three float64 vectors, updates two, and goes through
-    # two float32 histories.
-    edge_bytes, row_bytes = 4, 3 * 8 + 2 * 16 + 2 * 4 * (TUNING.history + 1)
-    rows = []
-    for name, matrix in matrices.items():
-        graph, weights = to_graph(matrix), np.ones(matrix.shape[0])
-        solve = partial(prepare(graph).solve, weights, 0.85, TOLERANCE * weights)
-        seconds, solution = in_turn({"prepare": partial(prepare, graph), "solve": solve}), solve()
-        phases = [seconds["prepare"] * 1e3, seconds["solve"] * 1e3]
-        visits = [solution.edges_scanned / matrix.nnz, seconds["solve"] * 1e9 / solution.edges_scanned]
-        limit = (edge_bytes + row_bytes * graph.vertices / matrix.nnz) / bytes_per_ns
-        rows.append([name, *phases, *visits, limit])
-    report.table(
-        f"Where the time goes. All cores together read memory at {bytes_per_ns:.0f} GB/s",
-        [
-            "graph",
-            "partition and transpose, ms",
-            "solve, ms",
-            "visits an edge",
-            "ns a visit",
-            "bandwidth limit, ns",
-        ],
+        f"{SEEDS} random seeds (target: a ratio of at most 2). The error is relative to rank plus floor",
+        ["graph", "vertices reached", "every weight 1, ms", "seeded, ms", "ratio", "error"],
         rows,
     )

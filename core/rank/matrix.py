@@ -21,10 +21,11 @@ from rankd.core.base.csr import (
 )
 from rankd.core.errors import InvalidInputError
 from rankd.core.solve.components import find_partition
-from rankd.core.solve.solver import full_solve
+from rankd.core.solve.solver import prepare
 from rankd.core.solve.threads import run_together, thread_count
 
 _REAL_KINDS = "biuf"
+_FIRST_VALUES = 1000  # Enough to tell most weighted matrices, and spare them a pass.
 _PARALLEL_ENTRIES = 500_000  # Checking fewer takes no longer than waking a thread.
 
 
@@ -72,7 +73,8 @@ def pagerank(
     vertex_weights = to_vertex_weights(weights, graph.vertices)
     if ignore_loops:
         graph = without_loops(graph)
-    return full_solve(graph, vertex_weights, float(damping), float(tolerance), threads=threads).ranks
+    prepared = prepare(graph, threads=threads, ranks_only=True)
+    return prepared.solve_within(vertex_weights, float(damping), float(tolerance)).ranks
 
 
 def partition(matrix: Any) -> Components:
@@ -107,23 +109,25 @@ def to_graph(matrix: Any, threads: int = 1) -> Csr:
     rows = _as_rows(matrix)
     jobs: list[Callable[[], Any]] = [
         partial(_check_compressed, rows),
-        partial(without_unit_weights, rows.data),
+        partial(_scan_weights, rows.data),
     ]
-    canonical, weights = run_together(jobs, parallel=threads > 1 and rows.data.size >= _PARALLEL_ENTRIES)
-    if not canonical or not weights.all():
+    canonical, (weights, in_range) = run_together(
+        jobs, parallel=threads > 1 and rows.data.size >= _PARALLEL_ENTRIES
+    )
+    if not canonical or not (in_range or weights.all()):
         # Booleans add up to True, as in SciPy. Small integers would overflow.
         values = rows.data.astype(bool if rows.dtype == bool else np.float64)
         rows = sp.csr_array((values, rows.indices.copy(), rows.indptr.copy()), rows.shape)
         rows.sum_duplicates()
         rows.eliminate_zeros()
-        weights = without_unit_weights(rows.data)
+        weights, in_range = without_unit_weights(rows.data), False
     targets = rows.indices
     graph = Csr(
         for_kernel(rows.indptr, np.int64),
         for_kernel(targets.view(np.uint32) if targets.dtype == np.int32 else targets, np.uint32),
         for_kernel(weights, np.float64),
     )
-    if (e := first_bad_weight(graph.weights)) is not None:
+    if not in_range and (e := first_bad_weight(graph.weights)) is not None:
         source = np.searchsorted(graph.offsets, e, side="right") - 1
         rules.check_edge_weight(graph.weights[e], f"matrix[{source}, {graph.targets[e]}]")
     return graph
@@ -141,6 +145,15 @@ def to_vertex_weights(weights: ArrayLike | None, vertices: int) -> Floats:
     checked = given.astype(np.float64)
     check_vertex_weights(checked, "weights")
     return checked
+
+
+def _scan_weights(values: NDArray[Any]) -> tuple[NDArray[Any], bool]:
+    """The values as `without_unit_weights` gives them, and whether all are valid edge weights."""
+    if (values[:_FIRST_VALUES] == 1).all():
+        values = without_unit_weights(values)
+    return values, not len(values) or rules.MIN_WEIGHT <= float(values.min()) <= float(
+        values.max()
+    ) <= rules.MAX_WEIGHT
 
 
 def _as_rows(matrix: Any) -> Any:

@@ -127,7 +127,7 @@ def _vertex_weights(graph: Graph, by_node: _ByNode | None) -> Floats:
 
 def _ranks(graph: Csr, seeds: Floats, landing: Floats | None, damping: float, tolerance: float) -> Floats:
     """Non-normalized ranks, where a walk that reaches a dead end goes on from `landing`, if given."""
-    prepared = prepare(graph)
+    prepared = prepare(graph, ranks_only=True)
     if landing is not None:
         tolerance *= 1 - damping  # An error in the rank at dead ends is divided by this below.
     ranks = prepared.solve_within(seeds, damping, tolerance).ranks

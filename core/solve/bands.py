@@ -16,7 +16,7 @@ def measure(system: System, work: Workspace, band: int) -> None:
     norm = excess = 0.0
     top, bottom = band_rows(work.job, band)
     for row in range(top, bottom):
-        v = visit(system, first + np.int64(row))
+        v = visit(system, first + np.int64(row), True)
         residual = residual_at(system, v)[0]
         if abs(residual) <= ALLOWANCE * system.ranks[v]:
             residual = 0.0  # Chasing the rounding of large ranks would drown the residuals of tiny ones.
@@ -43,7 +43,7 @@ def lay_out(system: System, work: Workspace, band: int) -> None:
     place = work.extents[band, 0] = atomic_add(work.counters, ROOM_TAKEN, room & -GROUP)
     norm = 0.0
     for row in range(top, bottom):
-        v = visit(system, first + np.int64(row))
+        v = visit(system, first + np.int64(row), True)
         inflow, loop = system.weights[v], 0.0
         for e in range(np.uint64(system.offsets[v]), np.uint64(system.offsets[v + 1])):
             u = system.sources[e]

@@ -9,6 +9,7 @@ Tarjan's search finishes a strong component after all that it points to, so it f
 A union-find then joins the single vertices that an edge ties within one level: those are the CACs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,17 +39,22 @@ class Partition(NamedTuple):
 # _FINISHED + 2 * level + cyclic. So the least mark of its targets says how far up the stack a vertex reaches,
 # and the greatest says what its level is.
 _FINISHED = 1 << 31
+_NO_LOW, _NO_HIGH = np.uint32(NONE), np.uint32(0)  # The least and the greatest of no marks.
 
+_CACHED_SIZE = 1_000_000  # Up to so many vertices and edges, prefetching costs more than it saves.
 _LOOK_AHEAD = 8  # Edges of the search that take about one memory latency.
 
 
-def find_partition(graph: Csr) -> Partition:
+def find_partition(graph: Csr, wants_components: Callable[[Partition], bool] = lambda _: True) -> Partition:
+    """`wants_components` sees `order` and `sccs` alone. If it says no, the other arrays are left empty."""
     n = graph.vertices
-    marks = np.zeros(n, np.uint32)
-    component, order = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    marks, component, order = (np.empty(n, np.uint32) for _ in range(3))
     sccs = np.empty((n // 2, 2), np.int64)
     found = _find_strong_components(graph, marks, component, order, sccs, np.empty((n, 4), np.uint32))
-    sccs = sccs[:found][::-1].copy()
+    sccs, nothing = sccs[:found][::-1].copy(), np.empty(0, np.uint32)
+    order_only = Partition(nothing, nothing, nothing, np.empty(0, np.bool_), order, sccs)
+    if not wants_components(order_only):
+        return order_only
     level, size, cyclic = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
     count = _join_cacs(graph, marks, Partition(component, level, size, cyclic, order, sccs))
     return Partition(component, level[:count].copy(), size[:count].copy(), cyclic[:count].copy(), order, sccs)
@@ -58,7 +64,7 @@ def find_partition(graph: Csr) -> Partition:
 def _find_strong_components(
     graph: Csr, marks: Ids, root_of: Ids, order: Ids, sccs: Offsets, path: Ids
 ) -> int:
-    """Tarjan's search. Needs `marks` all 0, and takes time linear in the graph.
+    """Tarjan's search. Takes time linear in the graph.
 
     Leaves finished marks, `order`, and in `root_of` one vertex of each vertex's strong component.
     `order` holds the stack at its front while finished vertices fill it from the back. A row of `path` holds
@@ -66,52 +72,68 @@ def _find_strong_components(
     Returns the number of `sccs`, which it lists from the back of the order.
     """
     offsets, targets, _ = graph
-    stacked, unplaced, found = 0, len(marks), 0
+    large, one = len(marks) + len(targets) > _CACHED_SIZE, np.uint64(1)  # Unsigned indices need no sign test.
+    stacked, unplaced, found = 0, _finish_dead_ends(offsets, marks, root_of, order), 0
     for root in range(len(marks)):
-        _fetch_for_later_roots(graph, marks, root)
+        if large:
+            _fetch_for_later_roots(graph, marks, root)
         if marks[root]:
             continue
-        depth, u, e, low, high = 0, root, offsets[root], NONE, 0
+        depth, u, e, low, high = 0, np.uint64(root), np.uint64(offsets[root]), _NO_LOW, _NO_HIGH
         marks[u] = 1
         while True:
-            last = offsets[np.uint64(u + 1)]
+            last = np.uint64(offsets[u + one])
             while e < last:
-                v = targets[np.uint64(e)]
-                prefetch(offsets, v)
+                v = targets[e]
+                if large:
+                    prefetch(offsets, v)
                 if marks[v] == 0:
                     break
                 low, high = min(low, marks[v]), max(high, marks[v])
-                e += 1
+                e += one
             if e < last:
                 frame = path[np.uint64(depth)]
-                frame[0], frame[1], frame[2], frame[3] = u, e + 1 - offsets[np.uint64(u)], low, high
+                frame[0], frame[1], frame[2], frame[3] = u, e + one - np.uint64(offsets[u]), low, high
                 depth += 1
-                u, e, low, high = v, offsets[v], NONE, 0
+                u, e, low, high = np.uint64(v), np.uint64(offsets[v]), _NO_LOW, _NO_HIGH
                 marks[v] = depth + stacked + 1
                 continue
-            order[stacked] = u
+            order[np.uint64(stacked)] = u
             stacked += 1
             if low >= marks[u]:
                 size = depth + stacked + 1 - marks[u]
                 level = (high - _FINISHED + 1 + (size > 1)) >> 1 if high >= _FINISHED else 0
-                low, high = NONE, _FINISHED + 2 * level + (size > 1)
+                low, high = _NO_LOW, np.uint32(_FINISHED + 2 * level + (size > 1))
                 stacked, unplaced = stacked - size, unplaced - size
-                _move_reversed(order, stacked, unplaced, size)
-                for place in range(unplaced, unplaced + size):
-                    marks[order[place]], root_of[order[place]] = high, u
-                if size > 1:
+                if size == 1:
+                    order[np.uint64(unplaced)], marks[u], root_of[u] = u, high, u
+                else:
+                    _move_reversed(order, stacked, unplaced, size)
+                    for place in range(np.uint64(unplaced), np.uint64(unplaced + size)):
+                        marks[order[place]], root_of[order[place]] = high, u
                     sccs[found, 0], sccs[found, 1] = unplaced, unplaced + size
                     found += 1
             if depth == 0:
                 break
             depth -= 1
-            if depth >= 2 * _LOOK_AHEAD:
+            if large and depth >= 2 * _LOOK_AHEAD:
                 prefetch(offsets, path[depth - 2 * _LOOK_AHEAD, 0])
                 prefetch(targets, offsets[path[depth - _LOOK_AHEAD, 0]] + path[depth - _LOOK_AHEAD, 1])
             frame = path[np.uint64(depth)]
-            u, e = frame[0], offsets[frame[0]] + frame[1]
+            u, e = np.uint64(frame[0]), np.uint64(offsets[frame[0]] + frame[1])
             low, high = min(low, frame[2]), max(high, frame[3])
     return found
+
+
+@inlined
+def _finish_dead_ends(offsets: Offsets, marks: Ids, root_of: Ids, order: Ids) -> int:
+    """Put the dead ends last in `order`, without a branch. Returns the number of other vertices."""
+    unplaced = len(marks)
+    for v in range(np.uint64(len(marks))):
+        dead_end = offsets[v] == offsets[v + np.uint64(1)]
+        marks[v], root_of[v], order[np.uint64(unplaced - 1)] = _FINISHED * dead_end, v, v
+        unplaced -= dead_end
+    return unplaced
 
 
 @inlined

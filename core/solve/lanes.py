@@ -53,7 +53,9 @@ def load(_: Any, array: Any, index: Any) -> _Lowering:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return builder.load(_pointer(context, builder, array, *arguments, vector), align=4, typ=vector)
+        return builder.load(
+            _pointer(context, builder, array, arguments[0], arguments[1], vector), align=4, typ=vector
+        )
 
     return _Vector(array.dtype)(array, types.int64), emit
 
@@ -63,7 +65,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> _Lowering:
     """Set `array[index : index + LANES]`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _pointer(context, builder, array, *arguments[:2], arguments[2].type)
+        pointer = _pointer(context, builder, array, arguments[0], arguments[1], arguments[2].type)
         builder.store(arguments[2], pointer, align=4)
 
     return types.void(array, types.int64, _Vector(array.dtype)), emit
@@ -78,7 +80,7 @@ def gather(_: Any, array: Any, ids: Any, index: Any) -> _Lowering:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = _data(context, builder, array, arguments[0])
-        pairs = _pointer(context, builder, ids, *arguments[1:], _INT64)
+        pairs = _pointer(context, builder, ids, arguments[1], arguments[2], _INT64)
         result = ir.Constant(context.get_value_type(signature.return_type), None)
         for lane in range(0, LANES, 2):
             pair = builder.load(builder.gep(pairs, [_INT64(lane // 2)]), align=4, typ=_INT64)

@@ -23,7 +23,7 @@ _LEAST_BANDS = 4  # For each thread in an SCC. With fewer, most edges would read
 _SEGMENTS_PER_THREAD = 16  # Enough for threads to finish a level together, though the work is only estimated.
 # Vertices are near each other in an SCC's order within this many places, and this fraction of the SCC.
 _NEAR_VERTICES, _NEAR_PARTS = 4096, 32
-_SAMPLED_VERTICES, _SAMPLED_EDGES = 256, 16  # Of an SCC, and of each of those vertices.
+_SAMPLED_EDGES = 1000  # Of an SCC. They give a share to within some 3%.
 
 
 class Stage(NamedTuple):
@@ -40,6 +40,7 @@ class Stage(NamedTuple):
 class Plan(NamedTuple):
     order: Ids  # The vertices in the order of solving.
     position: Ids  # The inverse of `order` for the vertices of SCCs, and NONE for the others.
+    degrees: Ids  # By place in `order`: the in-degree, for the vertices of SCCs.
     sccs: Offsets  # A row for each SCC, as `solve_segments` takes them.
     stages: list[Stage]
 
@@ -48,24 +49,24 @@ def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -
     """`inward` is the transposed graph."""
     order, spans, edges = partition.order, partition.sccs, len(inward.targets)
     n = len(order)
-    alone = threads == 1 or _SCC_VISITS * (edges + n) < tuning.parallel_work
     levels: dict[int, Offsets] = {}
     starts, position = np.empty(0, np.uint32), np.full(n, NONE, np.uint32)
-    if not alone and _levels_pay(partition, edges, tuning):
+    if levels_pay(partition, edges, threads, tuning):
         order = np.empty(n, np.uint32)
         starts, spans, levels = _by_level(partition, edges, threads, tuning)
     sccs = np.zeros((len(spans), SCC_COLUMNS), np.int64)
     sccs[:, FIRST : LAST + 1] = spans
-    _arrange(inward.offsets, partition, starts, order, sccs, position)
+    degrees = np.empty(n, np.uint32)
+    _arrange(inward.offsets, partition, starts, order, sccs, position, degrees)
     sizes, sliced = sccs[:, LAST] - sccs[:, FIRST], np.zeros(len(sccs), np.bool_)
     for row in np.flatnonzero(sccs[:, EDGES] >= tuning.sliced_edges):
-        scattered = _scattered_share(inward, order, position, sccs[row])
-        sliced[row] = sizes[row] > tuning.direct_vertices and scattered >= tuning.sliced_scatter
-    teams = np.ones(len(sccs), np.int64)
-    if not alone:
-        bands = sizes // tuning.least_band_vertices
-        teams = np.minimum(sccs[:, EDGES] // tuning.edges_per_thread, bands // _LEAST_BANDS).clip(1, threads)
-    return Plan(order, position, sccs, _stages(n, sccs, teams, sliced, levels))
+        if sizes[row] > tuning.direct_vertices:
+            sliced[row] = _suits_sliced_rows(inward, order, position, degrees, sccs[row], tuning)
+    most = np.minimum(
+        sccs[:, EDGES] // tuning.edges_per_thread, sizes // (tuning.least_band_vertices * _LEAST_BANDS)
+    )
+    teams = np.maximum(np.minimum(most, threads), 1)
+    return Plan(order, position, degrees, sccs, _stages(n, sccs, teams, sliced, levels))
 
 
 def _stages(
@@ -86,10 +87,10 @@ def _stages(
     return stages
 
 
-def _levels_pay(partition: Partition, edges: int, tuning: Tuning) -> bool:
-    """Whether there is enough work outside the large SCCs to be worth sorting by level."""
+def levels_pay(partition: Partition, edges: int, threads: int, tuning: Tuning) -> bool:
+    """Whether there is enough work outside the large SCCs to be worth sorting by level. Needs no CACs."""
     n = len(partition.order)
-    if len(partition.size) < 2:
+    if threads == 1 or n < 2:
         return False
     sizes = partition.sccs[:, 1] - partition.sccs[:, 0]
     small = sizes[sizes * edges / n < 2 * tuning.edges_per_thread]
@@ -128,9 +129,15 @@ def _by_level(
 
 @kernel
 def _arrange(
-    offsets: Offsets, partition: Partition, starts: Ids, order: Ids, sccs: Offsets, position: Ids
+    offsets: Offsets,
+    partition: Partition,
+    starts: Ids,
+    order: Ids,
+    sccs: Offsets,
+    position: Ids,
+    degrees: Ids,
 ) -> None:
-    """Fill `position` and each SCC's EDGES, in time linear in the vertices.
+    """Fill `position`, `degrees` and each SCC's EDGES, in time linear in the vertices.
 
     If `starts` gives each component's first place, fills `order` from it first, and overwrites `starts`.
     """
@@ -140,27 +147,39 @@ def _arrange(
             starts[partition.component[v]] += 1
     for row in range(len(sccs)):
         edges = 0
-        for place in range(sccs[row, FIRST], sccs[row, LAST]):
+        for place in range(np.uint64(sccs[row, FIRST]), np.uint64(sccs[row, LAST])):
             v = order[place]
-            position[v] = place
-            edges += offsets[v + 1] - offsets[v]
+            position[v], degrees[place] = place, offsets[np.uint64(v + 1)] - offsets[v]
+            edges += degrees[place]
         sccs[row, EDGES] = edges
 
 
-@kernel
-def _scattered_share(inward: Csr, order: Ids, position: Ids, scc: Offsets) -> float:
-    """The share of an SCC's edges that join vertices far apart in the order, from a sample of fixed size.
+def _suits_sliced_rows(
+    inward: Csr, order: Ids, position: Ids, degrees: Ids, scc: Offsets, tuning: Tuning
+) -> bool:
+    """Whether most of an SCC's edges are scattered: they join vertices that are far apart in the order.
 
-    Where it is low, as in web graphs and meshes, sweeps in that order converge sooner and stay in the cache.
-    Where it is high the order is worth little, and sorting the rows for vector instructions wins.
+    Where few are, as in web graphs and meshes, sweeps in that order converge sooner and stay in the cache.
+    Elsewhere the order is worth little, and sorting the rows for vector instructions wins.
     """
-    first, size = scc[FIRST], scc[LAST] - scc[FIRST]
-    near, inside, far = min(size // _NEAR_PARTS, _NEAR_VERTICES), 0, 0
-    for place in range(first, first + size, size // _SAMPLED_VERTICES + 1):
-        start, stop = inward.offsets[order[place]], inward.offsets[order[place] + 1]
-        for e in range(start, min(stop, start + _SAMPLED_EDGES)):
-            source = position[inward.targets[e]]
-            if first <= source < first + size:
-                inside += 1
-                far += abs(source - place) > near
-    return far / max(inside, 1)
+    sampled, inside, scattered = _sample_edges(inward, order, position, degrees, scc)
+    return inside >= tuning.sliced_inside * sampled and scattered >= tuning.sliced_scatter * inside
+
+
+@kernel
+def _sample_edges(inward: Csr, order: Ids, position: Ids, degrees: Ids, scc: Offsets) -> tuple[int, int, int]:
+    """Of an even sample of the edges into an SCC, count all, those from inside it, and the scattered ones.
+
+    Needs `_arrange`. Reads the SCC's `degrees` once.
+    """
+    first, last = scc[FIRST], scc[LAST]
+    near, stride = min((last - first) // _NEAR_PARTS, _NEAR_VERTICES), scc[EDGES] // _SAMPLED_EDGES + 1
+    ahead = sampled = inside = scattered = 0
+    for place in range(first, last):
+        while ahead < degrees[place]:
+            source = position[inward.targets[inward.offsets[order[place]] + ahead]]
+            sampled, ahead = sampled + 1, ahead + stride
+            if first <= source < last:
+                inside, scattered = inside + 1, scattered + (abs(source - place) > near)
+        ahead -= degrees[place]
+    return sampled, inside, scattered

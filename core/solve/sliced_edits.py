@@ -106,7 +106,7 @@ def _find_entry(layout: SlicedRows, source: int, row: int) -> int:
             free = entry
     place = layout.overlay_first[row] if len(layout.overlay_first) else NONE
     while place != NONE:
-        entry = layout.starts[-1] + place
+        entry = int(layout.starts[-1] + place)
         if layout.slots[entry] == source or layout.slots[entry] == earlier:
             return entry
         if free < 0 and layout.slots[entry] == zero_slot(layout):

@@ -10,16 +10,16 @@ of them lies in one run, and is summed LANES entries at a time.
 
 import math
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.base.arrays import NONE, Csr, Floats, Ids, Offsets
+from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Offsets
 from rankd.core.base.intrinsics import atomic_add, prefetch
 from rankd.core.base.jit import inlined, kernel
 from rankd.core.solve.lanes import LANES
-from rankd.core.solve.threads import run_together
+from rankd.core.solve.residual import two_sum
+from rankd.core.solve.threads import in_parts, run_together
 from rankd.core.solve.tuning import Tuning
 
 # The indices of `SlicedRows.used`.
@@ -79,23 +79,37 @@ def lay_out(
     *,
     spare_rows: int = 0,
     overlay_entries: int = 0,
-    lengths: Ids | None = None,
     tuning: Tuning = Tuning(),  # noqa: B008
 ) -> SlicedRows:
     """The layout of the edges among `vertices`, which are distinct. Reads their in-edges twice.
 
     `out_weights` is by vertex, and counts edges that leave the set and loops; a dead end has 0 or 1. Its
     length bounds the ids that `add_vertex` takes. Sweeps converge fastest if most edges point forward in
-    `vertices`. Up to `threads` threads build the layout and later sweep it, if it is large enough. A caller
-    who has counted each vertex's in-edges from the others saves one reading by giving those `lengths`.
+    `vertices`. Up to `threads` threads build the layout and later sweep it, if it is large enough.
     """
-    row_of = np.full(len(out_weights), NONE, np.uint32)
-    if lengths is None:
-        row_of[vertices] = 0
-        lengths = np.empty(len(vertices), np.uint32)
-        parts = in_parts(len(vertices), threads, tuning)
-        run_together([partial(_count_entries, edges, row_of, vertices[a:b], lengths[a:b]) for a, b in parts])
+    inside = np.zeros(len(out_weights), np.bool_)
+    inside[vertices] = True
+    lengths = np.empty(len(vertices), np.uint32)
+    parts = in_parts(len(vertices), threads, tuning.sliced_rows_per_thread)
+    run_together([partial(_count_entries, edges, inside, vertices[p], lengths[p]) for p in parts])
+    layout = allocate(
+        vertices, lengths, len(edges.weights) > 0, out_weights, threads, tuning, spare_rows, overlay_entries
+    )
+    fill(layout, edges, out_weights, np.empty(0), np.empty(0))
+    return layout
 
+
+def allocate(
+    vertices: Ids,
+    lengths: Ids,
+    weighted: bool,
+    out_weights: Floats,
+    threads: int,
+    tuning: Tuning,
+    spare_rows: int = 0,
+    overlay_entries: int = 0,
+) -> SlicedRows:
+    """The first half of `lay_out`: a layout without entries, whose rows can take `lengths` of them."""
     spare_rows += -spare_rows % LANES
     filled = len(vertices) + -len(vertices) % LANES
     rows = filled + spare_rows
@@ -103,11 +117,11 @@ def lay_out(
     _sort_rows(vertices, lengths, np.zeros((3, tuning.long_row + 1), np.int64), by_row, starts)
     _place_rows(starts, tuning.long_row)
 
-    entries, weighted = int(starts[-1]), len(edges.weights) > 0
+    entries = int(starts[-1])
     team = max(1, min(threads, entries // tuning.sliced_entries_per_thread))
     layout = SlicedRows(
         vertices=by_row,
-        row_of=row_of,
+        row_of=np.full(len(out_weights), NONE, np.uint32),
         starts=starts,
         slots=np.empty(entries + overlay_entries, np.uint32),
         weights=np.empty(max(entries + overlay_entries, 1) if weighted else 0),
@@ -122,15 +136,17 @@ def lay_out(
         team=team,
     )
     _number_rows(layout, out_weights)
-    taken = np.zeros(1, np.int64)
-    run_together([partial(_fill_bands, layout, edges, out_weights, taken)] * team)
     return layout
 
 
-def in_parts(rows: int, threads: int, tuning: Tuning) -> list[tuple[int, int]]:
-    """Equal ranges of rows, one for each thread that they are worth."""
-    parts = max(1, min(threads, rows // tuning.sliced_rows_per_thread))
-    return list(pairwise(rows * i // parts for i in range(parts + 1)))
+def fill(layout: SlicedRows, edges: InEdges, out_weights: Floats, flows: Floats, inflows: Floats) -> None:
+    """The second half of `lay_out`: write the entries and loops. Reads each in-edge once.
+
+    Unless `inflows` is empty, also adds to it, by row, what the edges from outside the set carry: their
+    weights times their sources' `flows`, by a compensated sum.
+    """
+    taken = np.zeros(1, np.int64)
+    run_together([partial(_fill_bands, layout, edges, out_weights, flows, inflows, taken)] * layout.team)
 
 
 def _cut_into_bands(starts: Offsets, team: int, tuning: Tuning) -> Offsets:
@@ -202,14 +218,14 @@ def _prefetch_row(edges: InEdges, vertices: Ids, i: int) -> None:
 
 
 @kernel
-def _count_entries(edges: InEdges, row_of: Ids, vertices: Ids, lengths: Ids) -> None:
-    """Count each vertex's in-edges from the others that have a `row_of`. Reads each in-edge once."""
+def _count_entries(edges: InEdges, inside: Flags, vertices: Ids, lengths: Ids) -> None:
+    """Count each vertex's in-edges from the others that are `inside`. Reads each in-edge once."""
     for i in range(len(vertices)):
         _prefetch_row(edges, vertices, i)
         v, length = vertices[i], 0
         for e in range(np.uint64(edges.firsts[v]), np.uint64(edges.lasts[v])):
             u = edges.sources[e]
-            length += (row_of[u] != NONE) & (u != v)
+            length += inside[u] & (u != v)
         lengths[i] = length
 
 
@@ -264,8 +280,10 @@ def _number_rows(layout: SlicedRows, out_weights: Floats) -> None:
 
 
 @kernel
-def _fill_bands(layout: SlicedRows, edges: InEdges, out_weights: Floats, taken: Offsets) -> None:
-    """Claim bands by counting up `taken[0]`, and write their entries and loops. Reads each in-edge once."""
+def _fill_bands(
+    layout: SlicedRows, edges: InEdges, out_weights: Floats, flows: Floats, inflows: Floats, taken: Offsets
+) -> None:
+    """Claim bands by counting up `taken[0]`, and do for each what `fill` says."""
     slots, weights, zero = layout.slots, layout.weights, zero_slot(layout)
     while True:
         band = atomic_add(taken, 0, 1)
@@ -280,7 +298,7 @@ def _fill_bands(layout: SlicedRows, edges: InEdges, out_weights: Floats, taken: 
                 weights[entry] = 0.0
         for row in range(top, min(bottom, layout.used[ROWS_USED])):
             _prefetch_row(edges, layout.vertices, row)
-            _fill_row(layout, edges, out_weights, row)
+            _fill_row(layout, edges, out_weights, flows, inflows, row)
         if layout.team > 1:
             bounds = concurrent_rows(layout, band)
             for entry in range(first, last):
@@ -288,15 +306,25 @@ def _fill_bands(layout: SlicedRows, edges: InEdges, out_weights: Floats, taken: 
 
 
 @inlined
-def _fill_row(layout: SlicedRows, edges: InEdges, out_weights: Floats, row: int) -> None:
+def _fill_row(
+    layout: SlicedRows, edges: InEdges, out_weights: Floats, flows: Floats, inflows: Floats, row: int
+) -> None:
     v, weighted = layout.vertices[row], len(layout.weights) > 0
     entry, _, stride = entries_of(layout.starts, row)
+    total, error = inflows[row] if len(inflows) else 0.0, 0.0
     for e in range(np.uint64(edges.firsts[v]), np.uint64(edges.lasts[v])):
-        source = layout.row_of[edges.sources[e]]
-        if source == row:
-            layout.loop_shares[row] = (edges.weights[e] if weighted else 1.0) / out_weights[v]
-        elif source != NONE:
+        u = edges.sources[e]
+        source, weight = layout.row_of[u], edges.weights[e] if weighted else 1.0
+        if source == NONE:
+            if len(inflows):
+                total, lost = two_sum(total, flows[u] * weight)
+                error += lost
+        elif source == row:
+            layout.loop_shares[row] = weight / out_weights[v]
+        else:
             layout.slots[np.uint64(entry)] = source
             if weighted:
-                layout.weights[np.uint64(entry)] = edges.weights[e] / layout.units[source]
+                layout.weights[np.uint64(entry)] = weight / layout.units[source]
             entry += stride
+    if len(inflows):
+        inflows[row] = total + error

@@ -2,20 +2,17 @@
 
 from functools import partial
 
-import numpy as np
-
 from rankd.core.base.arrays import Floats, Ids, Offsets
 from rankd.core.base.jit import kernel
-from rankd.core.solve.residual import two_sum
 from rankd.core.solve.scc import FIRST, LAST, ROUNDS, SWEEPS
 from rankd.core.solve.sliced import SlicedSolver
-from rankd.core.solve.sliced_layout import InEdges, in_parts, lay_out
+from rankd.core.solve.sliced_layout import InEdges, allocate, fill
 from rankd.core.solve.system import System, residual_at, set_rank, threshold, visit
-from rankd.core.solve.threads import run_together
+from rankd.core.solve.threads import in_parts, run_together
 from rankd.core.solve.tuning import Tuning
 
 
-def solve_sliced(system: System, scc: Offsets, threads: int, tuning: Tuning) -> bool:
+def solve_sliced(system: System, degrees: Ids, scc: Offsets, threads: int, tuning: Tuning) -> bool:
     """Solve the SCC, a row of the plan's table, and count its SWEEPS and ROUNDS there.
 
     All that it depends on must be solved. Returns False if float32 was not enough to reach the thresholds,
@@ -24,16 +21,17 @@ def solve_sliced(system: System, scc: Offsets, threads: int, tuning: Tuning) -> 
     first, last = int(scc[FIRST]), int(scc[LAST])
     if system.warm and _all_pass(system, first, last):
         return True
-    vertices, size = system.order[first:last], last - first
-    inflows, lengths = np.empty(size), np.empty(size, np.uint32)
-    parts = in_parts(size, threads, tuning)
-    run_together([partial(_split_edges, system, first, a, b, inflows, lengths) for a, b in parts])
+    # Most in-edges of such an SCC come from inside it, so padding for the rest is cheaper than counting them.
+    vertices, lengths = system.order[first:last], degrees[first:last]
+    layout = allocate(vertices, lengths, len(system.edge_weights) > 0, system.out_weights, threads, tuning)
+    solver, by_row = SlicedSolver(layout, tuning), layout.vertices[: last - first]
+    parts = in_parts(len(by_row), threads, tuning.copied_rows_per_thread)
+    weights, limits, ranks = solver.weights, solver.limits, solver.ranks
+    run_together([partial(_load_rows, system, by_row[p], weights[p], limits[p], ranks[p]) for p in parts])
     edges = InEdges(system.offsets[:-1], system.offsets[1:], system.sources, system.edge_weights)
-    layout = lay_out(edges, system.out_weights, vertices, threads, lengths=lengths, tuning=tuning)
-    solver, by_row = SlicedSolver(layout, tuning), layout.vertices[:size]
-    _load_rows(system, first, by_row, inflows, solver.weights, solver.limits, solver.ranks)
+    fill(layout, edges, system.out_weights, system.flows, weights)
     outcome = solver.solve(system.damping, warm=system.warm, rank_share=system.rank_share, stop=system.stop)
-    _store_rows(system, by_row, solver.ranks)
+    run_together([partial(_store_rows, system, by_row[p], ranks[p]) for p in parts])
     scc[SWEEPS], scc[ROUNDS] = outcome.sweeps, outcome.rounds
     return outcome.converged
 
@@ -42,41 +40,18 @@ def solve_sliced(system: System, scc: Offsets, threads: int, tuning: Tuning) -> 
 def _all_pass(system: System, first: int, last: int) -> bool:
     """Whether the residuals of `order[first:last]` all pass. Reads their in-edges up to the first failure."""
     for place in range(first, last):
-        v = visit(system, place)
+        v = visit(system, place, True)
         if not abs(residual_at(system, v)[0]) <= threshold(system, v):
             return False
     return True
 
 
 @kernel
-def _split_edges(system: System, first: int, start: int, stop: int, inflows: Floats, lengths: Ids) -> None:
-    """For the SCC's vertices `start:stop`, count the in-edges from its others, and sum those from outside.
-
-    `inflows` gets that compensated sum plus the vertex weight. Reads each in-edge once.
-    """
-    size = np.uint32(len(lengths))
-    for i in range(start, stop):
-        v = visit(system, first + i)
-        total, error, length = system.weights[v], 0.0, 0
-        for e in range(np.uint64(system.offsets[v]), np.uint64(system.offsets[v + 1])):
-            u = system.sources[e]
-            if np.uint32(system.position[u] - first) < size:
-                length += u != v
-            else:
-                weight = system.edge_weights[e] if len(system.edge_weights) else 1.0
-                total, lost = two_sum(total, system.flows[u] * weight)
-                error += lost
-        inflows[i], lengths[i] = total + error, length
-
-
-@kernel
-def _load_rows(
-    system: System, first: int, by_row: Ids, inflows: Floats, weights: Floats, limits: Floats, ranks: Floats
-) -> None:
+def _load_rows(system: System, by_row: Ids, weights: Floats, limits: Floats, ranks: Floats) -> None:
     """Fill the sliced solver's `weights`, `limits` and `ranks`. Linear in the rows."""
     for row in range(len(by_row)):
         v = by_row[row]
-        weights[row], limits[row] = inflows[system.position[v] - first], system.limits[v]
+        weights[row], limits[row] = system.weights[v], system.limits[v]
         if system.warm:
             ranks[row] = system.ranks[v]
 

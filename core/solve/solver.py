@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rankd.core.base.arrays import Csr, Flags, Floats, Offsets
-from rankd.core.base.csr import transpose
+from rankd.core.base.csr import from_edges, transpose
 from rankd.core.errors import ConvergenceError
 from rankd.core.solve.components import Partition, find_partition
 from rankd.core.solve.limits import LEAST_LIMIT as LEAST_LIMIT
 from rankd.core.solve.limits import WeightSummary, limits_for
-from rankd.core.solve.plan import Plan, Stage, make_plan
+from rankd.core.solve.plan import Plan, Stage, levels_pay, make_plan
 from rankd.core.solve.residual import by_vertex, out_weights
 from rankd.core.solve.scc import EDGES, FAILED, FIRST, LAST, ROUNDS, SWEEPS, solve_segments
 from rankd.core.solve.sliced_scc import solve_sliced
@@ -85,6 +85,8 @@ class Prepared(NamedTuple):
 
         sccs = plan.sccs
         scanned += int(sccs[:, EDGES] @ (sccs[:, SWEEPS] + sccs[:, ROUNDS] + 1))
+        if not len(partition.size):
+            return Solution(ranks, scanned, 0, partition, np.empty(0, np.int64))
         first_vertices = plan.order[sccs[:, FIRST]]
         sweeps = np.zeros(len(partition.size), np.int64)
         sweeps[partition.component[first_vertices]] = sccs[:, SWEEPS]
@@ -95,10 +97,28 @@ class Prepared(NamedTuple):
         return Solution(ranks, scanned, components, partition, sweeps)
 
 
-def prepare(graph: Csr, partition: Partition | None = None, threads: int | None = None) -> Prepared:
-    """Leave `partition` out unless it is at hand: one thread finds it while another transposes the graph."""
-    threads, tuning = thread_count(threads), TUNING
-    jobs = [lambda: partition or find_partition(graph), lambda: (transpose(graph), out_weights(graph))]
+def prepare(
+    graph: Csr,
+    partition: Partition | None = None,
+    threads: int | None = None,
+    *,
+    ranks_only: bool = False,
+    tuning: Tuning | None = None,
+) -> Prepared:
+    """Leave `partition` out unless it is at hand: one thread finds it while another transposes the graph.
+
+    With `ranks_only` the CACs are found only if the plan needs them. Of a solution, only the ranks and the
+    edges scanned are then of use.
+    """
+    threads, tuning = thread_count(threads), tuning or TUNING
+
+    def wants_components(found: Partition) -> bool:
+        return not ranks_only or levels_pay(found, len(graph.targets), threads, tuning)
+
+    jobs = [
+        lambda: partition or find_partition(graph, wants_components),
+        lambda: (transpose(graph), out_weights(graph)),
+    ]
     worth_a_thread = (
         threads > 1 and not partition and len(graph.targets) + graph.vertices >= tuning.parallel_work
     )
@@ -137,6 +157,14 @@ def full_solve(
     return prepare(graph, partition, threads).solve_within(weights, damping, tolerance, cancelled)
 
 
+def load_kernels() -> None:
+    """Solve a tiny graph in both layouts, so that a cold solve's kernels are loaded, or compiled, ahead."""
+    sources, targets = np.array([[0, 1, 2, 2], [1, 2, 0, 3]], np.uint32)
+    tuning = Tuning(direct_vertices=2, sliced_edges=1, sliced_scatter=0.0)
+    prepared = prepare(from_edges(4, sources, targets, np.empty(0)), threads=1, tuning=tuning)
+    prepared.solve_within(np.ones(4), 0.85, 1e-9)
+
+
 def _run_plan(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tuning) -> int:
     """Run the plan's stages in order. Returns the edges scanned outside SCCs."""
     scanned = 0
@@ -144,7 +172,7 @@ def _run_plan(plan: Plan, system: System, solved: Flags, threads: int, tuning: T
         sccs = plan.sccs[stage.segments[0, 1] : stage.segments[-1, 1]]
         if not stage.sliced:
             scanned += _run_stage(stage, plan.sccs, system, solved, threads, tuning)
-        elif not solve_sliced(system, sccs[0], threads, tuning):  # Go on in float64.
+        elif not solve_sliced(system, plan.degrees, sccs[0], threads, tuning):  # Go on in float64.
             _run_stage(stage, plan.sccs, system._replace(warm=True), solved, threads, tuning)
         for scc in sccs[sccs[:, FAILED] != 0]:
             raise ConvergenceError(

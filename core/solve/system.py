@@ -14,7 +14,7 @@ from rankd.core.solve.residual import two_sum
 ALLOWANCE = ROUNDING_ALLOWANCE / 4
 
 # Vertices are visited out of id order, so their data is fetched this many turns ahead: one memory latency.
-_LOOK_AHEAD = 12
+_LOOK_AHEAD = 16
 
 
 class System(NamedTuple):
@@ -58,7 +58,7 @@ def residual_at(system: System, v: int) -> tuple[float, float]:
     """The true residual at `v`, by a compensated sum, and the weight of its loop or 0."""
     total, error = two_sum(system.weights[v], -system.ranks[v])
     loop = 0.0
-    for e in range(np.uint64(system.offsets[v]), np.uint64(system.offsets[v + 1])):
+    for e in range(np.uint64(system.offsets[v]), np.uint64(system.offsets[np.uint64(v + 1)])):
         u = system.sources[e]
         weight = system.edge_weights[e] if len(system.edge_weights) else 1.0
         total, lost = two_sum(total, system.flows[u] * weight)
@@ -69,18 +69,24 @@ def residual_at(system: System, v: int) -> tuple[float, float]:
 
 
 @inlined
-def visit(system: System, place: int) -> int:
-    """The vertex at `place` in the order. Starts fetching what the next ones will need."""
-    if place + 2 * _LOOK_AHEAD < len(system.order):
-        prefetch(system.offsets, system.order[place + 2 * _LOOK_AHEAD])
-        soon = system.order[place + _LOOK_AHEAD]
+def visit(system: System, place: int, thorough: bool) -> int:
+    """The vertex at `place` in the order. Starts fetching what the next ones will need.
+
+    `thorough` adds their limits and the ends of their rows, which one cold pass over short rows does without.
+    """
+    order = system.order
+    if place + 2 * _LOOK_AHEAD < len(order):
+        prefetch(system.offsets, order[np.uint64(place + 2 * _LOOK_AHEAD)])
+        soon = order[np.uint64(place + _LOOK_AHEAD)]
         prefetch(system.sources, system.offsets[soon])
-        prefetch(system.sources, system.offsets[soon + 1] - 1)
         prefetch(system.weights, soon)
-        prefetch(system.limits, soon)
         prefetch(system.ranks, soon)
         prefetch(system.out_weights, soon)
-    v: int = system.order[place]
+        prefetch(system.flows, soon)
+        if thorough:
+            prefetch(system.sources, system.offsets[np.uint64(soon + 1)] - 1)
+            prefetch(system.limits, soon)
+    v: int = order[np.uint64(place)]
     return v
 
 
@@ -93,8 +99,8 @@ def solve_acyclic(system: System, first: int, last: int, solved: Flags) -> int:
     """
     scanned = 0
     for place in range(first, last):
-        v = visit(system, place)
-        in_edges = system.offsets[v + 1] - system.offsets[v]
+        v = visit(system, place, system.warm)
+        in_edges = system.offsets[np.uint64(v + 1)] - system.offsets[v]
         if system.warm:
             scanned += in_edges
             if abs(residual_at(system, v)[0]) <= threshold(system, v):

@@ -35,6 +35,12 @@ def thread_count(requested: int | None) -> int:
     return min(int(requested or default_threads()), _MAX_THREADS)
 
 
+def in_parts(count: int, threads: int, least: int) -> list[slice]:
+    """Equal parts of `range(count)`, one for each thread that can get `least` of it."""
+    parts = max(1, min(threads, count // least))
+    return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
 def run_together(jobs: Sequence[Callable[[], Any]], parallel: bool = True) -> list[Any]:
     """The jobs' results. The first runs on this thread, and must be able to finish without the others.
 

@@ -25,14 +25,18 @@ class Tuning(NamedTuple):
     long_history_damping: float = 0.95
     # Sweeps that may pass without halving the error. Plain sweeps need fewer up to damping 0.9999.
     patience: int = 16_000
-    # An SCC gets sliced rows from this many edges on, if at least this share of them is scattered.
-    sliced_edges: int = 30_000
-    sliced_scatter: float = 0.5
+    # An SCC gets sliced rows if it has this many in-edges, this share of them starts inside it (the rest
+    # becomes padding), and this share of those is scattered. Web graphs measure under 0.4, social ones 0.75.
+    sliced_edges: int = 50_000
+    sliced_inside: float = 0.5
+    sliced_scatter: float = 0.6
     # In sliced rows, a row of this many entries fills whole vectors by itself with little padding.
     long_row: int = 128
     # Each thread that builds sliced rows needs this many rows, and each that sweeps them this many entries.
     sliced_rows_per_thread: int = 4000
     sliced_entries_per_thread: int = 80_000
+    # Each thread that only copies a few numbers for each row needs this many rows.
+    copied_rows_per_thread: int = 40_000
     # With fewer bands, too many entries would read values from before the sweep.
     sliced_bands_per_thread: int = 8
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from rankd.core.base.rules import Settings
-from rankd.core.errors import InvalidInputError
 from rankd.daemon.api.text import counted
 from rankd.daemon.batch.cluster.connection import connect
 from rankd.daemon.batch.cluster.loading import load
@@ -25,10 +24,6 @@ def rank_on_cluster(
     format: Format | None,
     output: Path | None,
 ) -> None:
-    if settings.is_timed:
-        raise InvalidInputError(
-            "--scheduler: cannot be used with --half-life or --ttl, which need all events in one order"
-        )
     partitioned = names_a_folder(output, format)
     with connect(scheduler, workers) as cluster:
         with progress("Reading"):

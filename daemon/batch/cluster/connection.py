@@ -20,6 +20,8 @@ _LOCAL_CONFIG: dict[str, Any] = {
     # Dask opens HTTP ports even without a dashboard.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # Only the dashboard shows what this sampling profiler finds.
+    "distributed.worker.profile.enabled": False,
     # Under Dask's own setting, each round's vectors would go back to the system and be faulted in anew.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }

@@ -13,7 +13,7 @@ from rankd.daemon.batch.cluster import routing, shards
 from rankd.daemon.batch.cluster.connection import Cluster, Future
 from rankd.daemon.batch.cluster.routing import ReadTask, RowSample
 from rankd.daemon.batch.cluster.shards import ShardStats
-from rankd.storage.formats.edge_file import Report, plan_pieces
+from rankd.storage.formats.edge_file import Report, plan_parts
 from rankd.storage.formats.options import ReadOptions
 from rankd.storage.formats.reader import declared_vertices, summarize
 from rankd.storage.formats.streams import STDIN, expand
@@ -42,10 +42,14 @@ def load(
     threads: int | None = None,
 ) -> ShardedGraph:
     """Every worker must see the files at the paths that they have here."""
-    if STDIN in (*paths, options.vertex_weights):
+    if settings.is_timed:
+        raise InvalidInputError("--scheduler: --half-life and --ttl need all rows in order, on one machine")
+    if STDIN in (*paths, options.vertices, options.vertex_weights):
         raise InvalidInputError("--scheduler: workers cannot read standard input; name a file")
-    if options.vertex_weights:
-        options = replace(options, vertex_weights=os.path.abspath(options.vertex_weights))
+    vertices, weights = (
+        path and os.path.abspath(path) for path in (options.vertices, options.vertex_weights)
+    )
+    options = replace(options, vertices=vertices, vertex_weights=weights)
     files = [os.path.abspath(path) for path in expand(paths)]
     tasks = _plan(cluster, files, options)
     reads = [cluster.submit(routing.read_rows, task, options, home=i) for i, task in enumerate(chain(*tasks))]
@@ -100,24 +104,20 @@ def _plan(cluster: Cluster, files: list[str], options: ReadOptions) -> list[list
     read_bytes = min(max(read_bytes, MIN_READ_BYTES), MAX_READ_BYTES)
     plan, position = [], 0
     for path, size in zip(files, sizes, strict=True):
-        pieces = plan_pieces(path, options, read_bytes)
+        parts = plan_parts(path, options, read_bytes)
         # A file that cannot be entered in the middle is read by several workers, and each keeps a part.
-        stripes = max(1, math.ceil(workers * size / max(sum(sizes), 1) / len(pieces) - 0.5))
+        stripes = max(1, math.ceil(workers * size / max(sum(sizes), 1) / len(parts) - 0.5))
         plan.append(
-            [
-                ReadTask(position + i, piece, j, stripes)
-                for i, piece in enumerate(pieces)
-                for j in range(stripes)
-            ]
+            [ReadTask(position + i, part, j, stripes) for i, part in enumerate(parts) for j in range(stripes)]
         )
-        position += len(pieces)
+        position += len(parts)
     return plan
 
 
 def _file_reports(plan: list[list[ReadTask]], row_samples: list[RowSample]) -> list[Report]:
     found, reports = iter(row_samples), []
     for tasks in plan:
-        # Each stripe has seen all of its piece.
+        # Each stripe has seen all of its part.
         first, *later = (s.reports[0] for task, s in zip(tasks, found, strict=False) if task.stripe == 0)
         for report in later:
             first.absorb(report)

@@ -14,19 +14,19 @@ from numpy.typing import NDArray
 
 from rankd.core.base.arrays import Floats
 from rankd.storage.formats.buffers import from_numpy, to_numpy
-from rankd.storage.formats.edge_file import Piece, Report, read_piece
+from rankd.storage.formats.edge_file import FilePart, Report, read_part
 from rankd.storage.formats.options import ReadOptions
 from rankd.storage.formats.reader import read_vertex_weights
-from rankd.storage.formats.values import EdgeBlock, NameColumn, as_text
+from rankd.storage.formats.values import EdgeBatch, NameColumn, as_text
 
 _SAMPLED_NAMES = 512  # From each batch. It bounds how unevenly the ranges share the rows.
 
 
 class ReadTask(NamedTuple):
-    """A task's part of the input: every `stripes`-th batch of rows in `piece`, from number `stripe` on."""
+    """What one task reads: every `stripes`-th batch of rows in `part`, from number `stripe` on."""
 
-    position: int  # Of the piece, among those of all the files.
-    piece: Piece
+    position: int  # Of the part, among those of all the files.
+    part: FilePart
     stripe: int = 0
     stripes: int = 1
 
@@ -54,25 +54,25 @@ class ReadRows(NamedTuple):
 
 
 def read_rows(task: ReadTask, options: ReadOptions) -> ReadRows:
-    report = Report(task.piece.path)
+    report = Report(task.part.path)
     batches = [
         _rows((task.position, i), batch)
-        for i, batch in enumerate(read_piece(task.piece, options, report))
+        for i, batch in enumerate(read_part(task.part, options, report))
         if i % task.stripes == task.stripe and len(batch.sources)
     ]
     return _with_sample(batches, [report])
 
 
 def read_vertices(options: ReadOptions, declared: int) -> ReadRows:
-    """The vertices 1 to `declared`, and those that have weights."""
+    """The vertices 1 to `declared`, and those of --vertices and --vertex-weights."""
     reports: list[Report] = []
     batches = [Rows((0, 0), np.arange(1, declared + 1, dtype=np.uint32), None, None)] if declared else []
     for i, batch in enumerate(read_vertex_weights(options, reports)):
         batches.append(Rows((1, i), batch.sources, None, batch.weights))
-    return _with_sample(batches, reports)
+    return _with_sample([rows for rows in batches if len(rows.sources)], reports)
 
 
-def _rows(order: tuple[int, int], batch: EdgeBlock) -> Rows:
+def _rows(order: tuple[int, int], batch: EdgeBatch) -> Rows:
     return Rows(order, _compact(batch.sources), _compact(batch.targets), batch.weights)
 
 

@@ -20,7 +20,7 @@ from rankd.core.solve.solver import Prepared, prepare
 from rankd.daemon.batch.cluster.routing import Rows, by_owner, take
 from rankd.storage.formats.numbering import Numbering, TableBuilder
 from rankd.storage.formats.options import Duplicates
-from rankd.storage.formats.values import EdgeBlock, NameColumn
+from rankd.storage.formats.values import EdgeBatch, NameColumn
 
 _GHOST_LIMIT = 1e-300  # A ghost starts from 0, so its rank is always brought up to date.
 _AUDIT_ALLOWANCE = ROUNDING_ALLOWANCE * 3 / 4  # The rest is for the rounding of the audit itself.
@@ -74,7 +74,7 @@ class AuditResult(NamedTuple):
 
 
 def collect_edges(bounds: NameColumn, duplicates: Duplicates, *routed: list[Rows]) -> ShardEdges:
-    builder = TableBuilder(EdgeBlock(*rows[1:]) for rows in _in_order(routed))
+    builder = TableBuilder(EdgeBatch(*rows[1:]) for rows in _in_order(routed))
     names, table = builder.finish_unnamed(duplicates)
     groups = by_owner(names, bounds)
     ids = np.empty(len(names), np.uint32)
@@ -119,7 +119,7 @@ def build_shard(
     )
     edges = len(graph.targets)
     graph = without_loops(graph) if settings.ignore_loops else graph
-    return Shard(prepare(graph, threads=threads), ghosts, edges)
+    return Shard(prepare(graph, threads=threads, ranks_only=True), ghosts, edges)
 
 
 def stats_of(shard: Shard, owned: OwnedVertices) -> ShardStats:

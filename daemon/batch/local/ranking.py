@@ -12,6 +12,7 @@ from rankd.core.base.rules import Settings
 from rankd.core.solve.components import Partition
 from rankd.core.solve.limits import WeightSummary
 from rankd.core.solve.solver import full_solve
+from rankd.core.solve.solver import load_kernels as load_kernels
 
 
 class Ranked(NamedTuple):
@@ -23,7 +24,11 @@ class Ranked(NamedTuple):
 
 
 def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None) -> Ranked:
-    """Solve to `settings.tolerance`."""
+    """Solve to `settings.tolerance`. With a half-life or a ttl, the rows are events, applied in order."""
+    if settings.is_timed:
+        from rankd.core.events.replay import graph_after
+
+        table = graph_after(table, settings)
     graph = from_edges(table.names.size, table.sources, table.targets, table.weights)
     weights = np.full(graph.vertices, float(settings.default_weight))
     weights[table.weighted_vertices] = table.vertex_weights
@@ -39,10 +44,3 @@ def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
 
     totals = Totals(float(ranked.ranks.sum()), ranked.bound)
     return rank_tables(ranked.names, ranked.ranks, vertices, totals, ranked.partition)
-
-
-def load_kernels() -> None:
-    """Rank a tiny graph, so that the kernels are loaded, or compiled, before the real one is ready."""
-    sources, targets = np.array([[0, 1, 2, 2], [1, 2, 0, 3]], np.uint32)
-    names = Names.pack([b"a", b"b", b"c", b"d"])
-    rank_edges(EdgeTable(names, sources, targets, np.empty(0), sources[:0], np.empty(0)), Settings(), 1)

@@ -22,10 +22,11 @@ EAGER = Tuning(
     sorting_work=0,
     long_row=6,
     sliced_rows_per_thread=4,
+    copied_rows_per_thread=4,
     sliced_entries_per_thread=4,
 )
 # The same, with every swept SCC on sliced rows.
-SLICED = EAGER._replace(sliced_edges=1, sliced_scatter=0.0)
+SLICED = EAGER._replace(sliced_edges=1, sliced_inside=0.0, sliced_scatter=0.0)
 PATHS = {
     "default": (Tuning(), 1),
     "swept": (EAGER, 1),

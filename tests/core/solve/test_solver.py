@@ -130,7 +130,10 @@ def test_hard_graphs_reach_the_tightest_tolerance(tune, name, damping, path, his
     np.testing.assert_allclose(ranks, oracle.matrix_ranks(matrix_of(graph), weights, damping), rtol=1e-10)
 
 
-@pytest.fixture(params=[Tuning(), Tuning(sliced_edges=1, sliced_scatter=0.0)], ids=["in order", "sliced"])
+@pytest.fixture(
+    params=[Tuning(), Tuning(sliced_edges=1, sliced_inside=0.0, sliced_scatter=0.0)],
+    ids=["in order", "sliced"],
+)
 def layout(request, tune):
     """Runs a test on both layouts of a large SCC. Its value is the tuning."""
     tune(request.param)

@@ -18,7 +18,7 @@ from distributed import Client
 
 from rankd.core.base.rules import Settings
 from rankd.core.base.ties import tie_keys
-from rankd.core.errors import ConvergenceError, UnavailableError
+from rankd.core.errors import ConvergenceError, InvalidInputError, UnavailableError
 from rankd.daemon.batch.cluster import connection, loading, rounds
 from rankd.daemon.batch.cluster.connection import connect, local_cluster
 from rankd.daemon.batch.cluster.output import write_file
@@ -29,6 +29,9 @@ from tests import oracle
 from tests.daemon.daemons import environment
 
 WORKERS = 3
+# For the tests of reading and writing. A third as many rounds still tell every wrong edge and weight.
+LOW_DAMPING = 0.1
+QUICK = ("--damping", LOW_DAMPING)
 
 
 @pytest.fixture(scope="module")
@@ -99,9 +102,9 @@ def test_files_of_any_form_give_the_exact_ranks_with_the_last_weight_winning(
     packed = pa.compress(write(tmp_path / "part-3", third).read_bytes(), "gzip", asbytes=True)
     (tmp_path / "part-3").write_bytes(packed)
 
-    outcome = command("rank", tmp_path, "--scheduler", scheduler)
+    outcome = command("rank", tmp_path, "--scheduler", scheduler, *QUICK)
     listed = records(outcome)
-    check(listed, exact_ranks(first + second + third))
+    check(listed, exact_ranks(first + second + third, LOW_DAMPING))
     keys = tie_keys(np.array([float(row["rank"]) for row in listed]))
     order = [(-key, row["vertex"]) for key, row in zip(keys.tolist(), listed, strict=True)]
     assert order == sorted(order)
@@ -113,20 +116,22 @@ def test_the_folders_of_a_partitioned_table_are_columns(command, scheduler, tmp_
     rows = list({(u, v): (u, v, w) for u, v, w in random_rows(str)}.values())
     table = pa.table(dict(zip(("src", "dst", "weight"), zip(*rows, strict=True), strict=True)))
     pq.write_to_dataset(table, tmp_path, ["weight"], row_group_size=50)
-    check(records(command("rank", tmp_path, "--scheduler", scheduler)), exact_ranks(rows))
+    check(
+        records(command("rank", tmp_path, "--scheduler", scheduler, *QUICK)), exact_ranks(rows, LOW_DAMPING)
+    )
 
 
 def test_one_compressed_file_is_shared_out_in_its_order(command, scheduler, tmp_path):
     rows = random_rows(str, rows=4000, vertices=40)
     (path := tmp_path / "e").write_bytes(pa.compress(write(path, rows).read_bytes(), "zstd", asbytes=True))
-    check(records(command("rank", path, "--scheduler", scheduler)), exact_ranks(rows))
+    check(records(command("rank", path, "--scheduler", scheduler, *QUICK)), exact_ranks(rows, LOW_DAMPING))
 
 
 def test_the_reader_s_flags_and_the_settings_mean_what_they_do_on_one_machine(command, scheduler, tmp_path):
     path = write(tmp_path / "e", random_rows(str))
     (tmp_path / "w").write_text("5 3\nnew 2\n5 0.5\n")
     flags = ["--undirected", "--duplicates", "sum", "--vertex-weights", tmp_path / "w", "--ignore-loops"]
-    flags += ["--damping", 0.5, "--default-weight", 2]
+    flags += [*QUICK, "--default-weight", 2]
     here = records(command("rank", path, *flags, "--tolerance", 1e-10))
     there = records(command("rank", path, *flags, "--scheduler", scheduler))
     ranks = [{row["vertex"]: float(row["rank"]) for row in listed} for listed in (here, there)]
@@ -134,7 +139,12 @@ def test_the_reader_s_flags_and_the_settings_mean_what_they_do_on_one_machine(co
 
 
 def test_each_seeded_rank_is_right_and_zero_where_no_seed_reaches(command, scheduler, tmp_path):
-    rows = [*random_rows(str), ("island", "0", 1), ("0 island", "island", 1), ("island", "0 island", 1)]
+    rows = [
+        *random_rows(str, 60, 20),
+        ("island", "0", 1),
+        ("0 island", "island", 1),
+        ("island", "0 island", 1),
+    ]
     tail = ["5", *(f"{i % 3} tail {i}" for i in range(6))]  # Each edge passes on a thousandth of the rank.
     rows += [row for u, v in pairwise(tail) for row in ((u, v, 0.001), (u, "0", 1))]
     (tmp_path / "w").write_text("5 3\n")
@@ -184,12 +194,26 @@ def test_a_matrix_keeps_its_isolated_vertices_and_top_breaks_ties_across_shards(
     assert float(listed[0]["normalized"]) == pytest.approx(1.85 / 30.85)
 
 
+def test_the_file_of_vertices_is_found_from_the_command_s_folder(command, scheduler, tmp_path, monkeypatch):
+    write(tmp_path / "e", [("a", "b", 1)])
+    (tmp_path / "v").write_text("listed\na\n")
+    monkeypatch.chdir(tmp_path)
+    listed = records(command("rank", "e", "--vertices", "v", "--scheduler", scheduler))
+    check(listed, {"a": 1, "b": 1.85, "listed": 1})
+
+
+@pytest.mark.parametrize("settings", [Settings(half_life=60), Settings(ttl=60)])
+def test_time_settings_are_refused(scheduler, tmp_path, settings):
+    with connect(scheduler) as cluster, pytest.raises(InvalidInputError, match="--half-life and --ttl"):
+        loading.load(cluster, [write(tmp_path / "e", [(0, 1, 1)])], ReadOptions(), settings)
+
+
 def test_a_folder_gets_one_parquet_file_for_each_shard(command, scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(loading, "MAX_SHARD_ROWS", 300)
-    arguments = ["rank", write(tmp_path / "e", rows := random_rows(str)), "--scheduler", scheduler]
+    arguments = ["rank", write(tmp_path / "e", rows := random_rows(str)), "--scheduler", scheduler, *QUICK]
     assert command(*arguments, "--output", tmp_path / "ranks", "--tolerance", 1e-4).code == 0
     assert len(list((tmp_path / "ranks").iterdir())) == 2 * WORKERS
-    check(pq.read_table(tmp_path / "ranks").to_pylist(), exact_ranks(rows), 1e-4)
+    check(pq.read_table(tmp_path / "ranks").to_pylist(), exact_ranks(rows, LOW_DAMPING), 1e-4)
     assert "the folder is not empty" in command(*arguments, "--output", tmp_path / "ranks").err
 
 
@@ -250,7 +274,7 @@ def test_a_worker_of_another_version_is_named(command, scheduler, dask_cluster, 
 
 def test_a_worker_killed_mid_solve_changes_no_bit_of_the_answer(scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(rounds, "CHAINED_ROUNDS", 4)
-    path, settings = write(tmp_path / "e", rows := random_rows("v{}".format)), Settings(tolerance=1e-9)
+    path, settings = write(tmp_path / "e", rows := random_rows("v{}".format)), Settings(0.3, 1e-9)
     with connect(scheduler) as cluster:
         graph = loading.load(cluster, [path], ReadOptions(), settings)
         (holder,) = cluster.client.who_has(graph.shards[:1])[graph.shards[0].key]
@@ -266,7 +290,7 @@ def test_a_worker_killed_mid_solve_changes_no_bit_of_the_answer(scheduler, tmp_p
         assert holder not in cluster.client.nthreads()
     assert (tmp_path / "killed.tsv").read_text() == (tmp_path / "calm.tsv").read_text()
     with (tmp_path / "killed.tsv").open() as file:
-        check(list(csv.DictReader(file, delimiter="\t")), exact_ranks(rows))
+        check(list(csv.DictReader(file, delimiter="\t")), exact_ranks(rows, 0.3))
 
 
 def test_the_command_starts_and_stops_a_local_cluster_without_noise(tmp_path):
@@ -313,7 +337,7 @@ def test_a_scheduler_that_goes_away_mid_solve_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "CONNECT_SECONDS", 1)
     path, settings = write(tmp_path / "e", random_rows(str)), Settings()
     with (
-        local_cluster(2) as doomed,
+        local_cluster(1) as doomed,
         pytest.raises(UnavailableError, match="lost the Dask scheduler"),
         connect(doomed.scheduler_address) as cluster,
     ):
