@@ -89,16 +89,18 @@ class Index:
 
         is_kept = self._buckets["size"] > 0
         is_kept[0] = True
-        kept = self._buckets[is_kept]
-        is_free = np.ones(len(kept) + len(firsts), bool)
-        is_free[kept["id"][kept["id"] < len(is_free)]] = False
+        is_free = np.ones(len(self._places) + len(firsts), bool)
+        is_free[self._buckets["id"][is_kept]] = False
         new = np.zeros(len(firsts), _BUCKET)
         new["key"], new["head"], new["id"] = tie_keys(scores[firsts]), NONE, is_free.nonzero()[0][: len(new)]
         new["span"] = NamesById.of(names).spans + (len(self._boundary_text) << LENGTH_BITS)
 
         homes = self._links["bucket"][sample[firsts]]
         old_places = self._places[np.where(homes == NONE, 0, homes)]
-        buckets = np.insert(kept, is_kept.cumsum()[old_places], new)
+        kept = np.flatnonzero(is_kept)
+        rows = np.insert(kept, np.searchsorted(kept, old_places) + 1, len(is_kept) + np.arange(len(new)))
+        # As bytes, since NumPy copies records a field at a time.
+        buckets = np.concatenate((self._buckets.view(np.uint8), new.view(np.uint8))).view(_BUCKET).take(rows)
         boundaries = NamesById(np.concatenate((self._boundary_text, names.text)), buckets["span"].copy())
         in_use = boundaries.names(np.arange(len(buckets), dtype=np.uint32))
         self._boundary_text, buckets["span"] = NamesById.of(in_use)

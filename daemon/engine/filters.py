@@ -1,7 +1,7 @@
 """Which vertices a listing may hold."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -49,11 +49,7 @@ class Filter(NamedTuple):
     exclude: Names = _NO_NAMES
 
     @classmethod
-    def of(
-        cls, prefix: str = "", among: Sequence[str] | None = None, exclude: Sequence[str] = ()
-    ) -> "Filter":
-        if not prefix and among is None and not exclude:
-            return NO_FILTER
+    def of(cls, prefix: str = "", among: Sequence[str] | None = None, exclude: Sequence[str] = ()) -> Self:
         return cls(
             encode_name(prefix, "prefix") if prefix else b"",
             None if among is None else pack_names(among, "among"),

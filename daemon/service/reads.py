@@ -8,8 +8,8 @@ from operator import attrgetter
 from rankd.core.base.arrays import RankTable
 from rankd.daemon.api.columns import KINDS, pack_edges, pack_ranks, pack_records
 from rankd.daemon.api.results import RankRecord
-from rankd.daemon.engine.filters import NO_FILTER, Filter
-from rankd.daemon.engine.personalized import NO_OPTIONS, Options
+from rankd.daemon.engine.filters import Filter
+from rankd.daemon.engine.personalized import Options
 from rankd.daemon.engine.reads import rows
 from rankd.daemon.service.call import Call, optional
 from rankd.daemon.service.events import change_of
@@ -37,8 +37,7 @@ def query_ranks(request: pb.QueryRanksRequest, call: Call) -> pb.QueryRanksRespo
 
 def top_ranks(request: pb.TopRanksRequest, call: Call) -> pb.TopRanksResponse:
     k, filter = optional(request, "k", DEFAULT_K), _filter(request, call)
-    is_plain = filter is NO_FILTER and not request.offset
-    revision, table = call.engine.top(k) if is_plain else call.engine.top(k, request.offset, filter)
+    revision, table = call.engine.top(k, request.offset, filter)
     return pb.TopRanksResponse(revision=revision, ranks=_records(revision, table))
 
 
@@ -100,7 +99,7 @@ def personalized_rank(request: pb.PersonalizedRankRequest, call: Call) -> pb.Per
         list(request.vertices),
         optional(request, "tolerance", DEFAULT_PERSONALIZED_TOLERANCE),
         cancelled=call.cancelled,
-        **({"options": options} if options.filter is not NO_FILTER or options != NO_OPTIONS else {}),
+        options=options,
     )
     ranks = [pb.PersonalizedRecord(vertex=r.vertex, rank=r.rank, normalized=r.normalized) for r in found]
     return pb.PersonalizedRankResponse(
