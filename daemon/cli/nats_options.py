@@ -1,7 +1,5 @@
 """The flags that name a NATS JetStream stream, for `serve` and `ingest`."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from rankd.core.errors import InvalidInputError
+from rankd.daemon.cli.options import with_options
 from rankd.daemon.fronts.nats.options import NatsOptions, split_urls
 
 
@@ -42,15 +41,4 @@ def _nats_options(
 
 def uses_nats(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the NATS flags, gathered into its keyword parameter `nats: NatsOptions | None`."""
-    shared = inspect.signature(_nats_options).parameters
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "nats"]
-    parameters = [*own, *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
-
-    @functools.wraps(command)
-    def run(*connection: Any, **arguments: Any) -> None:
-        nats = _nats_options(**{name: arguments.pop(name) for name in shared})
-        command(*connection, nats=nats, **arguments)
-
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
-    return run
+    return with_options(command, _nats_options, into="nats")

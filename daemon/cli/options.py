@@ -73,19 +73,33 @@ def connect(connection: Connection) -> "Client":
     )
 
 
-def client_command(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of `Connection`, gathered into its first parameter."""
-    shared = inspect.signature(Connection).parameters
-    own = list(inspect.signature(command).parameters.values())[1:]
-    parameters = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in (*own, *shared.values())]
+def with_options(
+    command: Callable[..., None], gather: Callable[..., Any], into: str | None = None
+) -> Callable[..., None]:
+    """Give a command the parameters of `gather` as options.
+
+    The command gets what `gather` returns as its keyword parameter `into`, or else as its first parameter.
+    """
+    shared, own = inspect.signature(gather).parameters, dict(inspect.signature(command).parameters)
+    del own[into or next(iter(own))]
+    parameters = [*own.values(), *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        command(Connection(**{name: arguments.pop(name) for name in shared}), **arguments)
+    def run(*leading: Any, **arguments: Any) -> None:
+        gathered = gather(**{name: arguments.pop(name) for name in shared})
+        if into:
+            command(*leading, **arguments, **{into: gathered})
+        else:
+            command(gathered, **arguments)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in parameters}
     return run
+
+
+def client_command(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Connection`, gathered into its first parameter."""
+    return with_options(command, Connection)
 
 
 @functools.cache

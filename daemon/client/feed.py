@@ -140,6 +140,7 @@ class Feed(EventBuffer):
         packed = pack_events(columns)
         with self._changed:
             self._wait(self._has_room)
+            self._raise_failure()
             self._seal()
             self._enqueue(packed, rows)
 
@@ -197,9 +198,14 @@ class Feed(EventBuffer):
     def _seal(self) -> None:
         """Make a batch of the waiting events. Its boundaries never change, so a sink can recognize it."""
         self._room = self._sink.batch_bytes
-        if self._waiting:
+        if not self._waiting:
+            return
+        try:
             columns = self._take()
             self._enqueue(columns, count_events(columns))
+        except BaseException:  # As by Ctrl-C. Later events must not be stored with these missing.
+            self._fail(errors.CancelledError("the feed was interrupted, and has dropped its last events"))
+            raise
 
     def _enqueue(self, columns: pb.EventColumns, rows: int, ranked: bool = False) -> None:
         self._unacknowledged.append(Batch(columns, self._next_position, rows, ranked))
@@ -209,7 +215,8 @@ class Feed(EventBuffer):
     def _wait(self, condition: Callable[[], bool], timeout: float | None = None) -> None:
         if not self._changed.wait_for(lambda: self._failure is not None or condition(), timeout):
             raise errors.DeadlineExceededError("the feed's events were not acknowledged before the deadline")
-        self._raise_failure()
+        if not condition():
+            self._raise_failure()
 
     def _raise_failure(self) -> None:
         if self._failure is not None:

@@ -220,7 +220,7 @@ class Follower:
 
     def _append(self, identity: int, messages: list[Message], malformed: dict[int, Exception]) -> None:
         try:
-            skipped = dict(self._engine.append_messages(identity, messages))
+            skipped: dict[int, Exception] = dict(self._engine.append_messages(identity, messages))
         except errors.LimitExceededError as error:
             if len(messages) == 1:
                 raise _CannotFollowError(f"{error}; start this daemon again with a higher limit") from None

@@ -131,6 +131,23 @@ def test_a_bad_event_is_refused_at_its_call_and_spoils_no_other():
     assert sink.events == [("increment", "7", "-8", -2, 86_400)] * 3
 
 
+def test_a_feed_that_is_interrupted_while_packing_takes_no_more_events(monkeypatch):
+    def interrupt(*columns):
+        raise KeyboardInterrupt
+
+    sink = HeldSink()
+    feed = Feed(sink)
+    for sent in 1, 2:
+        feed.add("a", "b")
+        eventually(lambda sent=sent: len(sink.batches) == sent)
+    feed.add("a", "dropped")
+    monkeypatch.setattr("rankd.daemon.client.events._pack", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        feed.flush()
+    with pytest.raises(CancelledError, match="interrupted"), feed:
+        feed.add("a", "later")
+
+
 def test_a_lone_event_leaves_without_a_flush_and_leaving_waits_for_the_ranks(client):
     with client.ingest() as feed:
         for count in 1, 2:

@@ -1,6 +1,6 @@
 """Three NATS servers, two replicas and a producer, all processes, are killed in turn under increments.
 
-RANKD_NATS_KILLS sets the number of kills.
+RANKD_NATS_KILLS sets the number of kills. For many, give pytest `--timeout 0`.
 """
 
 import os
@@ -75,21 +75,23 @@ def test_no_event_is_lost_or_doubled_whatever_is_killed(tmp_path):
             stack.callback(producer.kill)
             return producer
 
-        replicas = [start_replica(i) for i in range(2)]
         servers.add_stream("events")
+        replicas = [start_replica(i) for i in range(2)]
         producer = start_producer()
         reader = stack.enter_context(Client([replica.address for replica in replicas], timeout=PATIENCE))
         for victim in islice(cycle(["leader", "replica", "producer", "other server"]), KILLS):
             producer.wait_for_progress()
             info = servers.info("events")
-            for replica in replicas:
-                with replica.client() as client:
-                    client.status(min_sequence=info.state.last_seq)
             time.sleep(rng.random() / 10)
+            print(f"{time.strftime('%X')} killing the {victim} at sequence {info.state.last_seq}", flush=True)
             if victim == "replica":
+                for replica in replicas:
+                    with replica.client() as client:
+                        client.wait_until_ready(PATIENCE)
+                        client.status(min_sequence=info.state.last_seq)
                 replicas[i := rng.randrange(2)].kill()
                 assert all(reader.top(1, min_sequence=info.state.last_seq) for _ in range(4))
-                replicas[i] = start_replica(i, listen=replicas[i].address)
+                replicas[i] = start_replica(i, listen=replicas[i].address, wait=False)
             elif victim == "producer":
                 producer.kill()
                 producer = start_producer()
@@ -109,6 +111,7 @@ def test_no_event_is_lost_or_doubled_whatever_is_killed(tmp_path):
         exact = oracle.ranks({vertex: 1 for edge in weights for vertex in edge}, weights)
         for replica in replicas:
             with replica.client() as client:
+                client.wait_until_ready(PATIENCE)
                 status = client.status(min_sequence=feed.progress.revision)
                 assert (weights_of(client), status.messages_skipped) == (weights, 0)
                 for record in client.export():
