@@ -81,7 +81,7 @@ def clicks() -> Iterator[dict[str, object]]:
             source = random.choice(pages)
             target = random.choice([trend, trend, random.choice(_LINKS[source].split())])
             if source != target:
-                recent.append({"op": "increment", "source": source, "target": target})
+                recent.append({"op": "increment", "source": source, "target": target, "weight": 1})
                 yield recent[-1]
             if len(recent) > _REMEMBERED_CLICKS:
                 yield recent.popleft() | {"weight": -1}

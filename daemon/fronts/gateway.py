@@ -49,7 +49,10 @@ class Gateway:
     def __init__(self, service: Service, observer: Observer | None = None) -> None:
         self.service, self.limits = service, service.limits
         self.pending = PendingCalls(self.limits.max_pending_calls)
-        self.workers = Workers(self.limits.max_pending_calls + self.limits.max_open_streams + _SPARE_THREADS)
+        # A stream may have a second thread, which receives.
+        self.workers = Workers(
+            self.limits.max_pending_calls + 2 * self.limits.max_open_streams + _SPARE_THREADS
+        )
         self._observer = observer
         self._lock = threading.Lock()
         self._solves: WeakValueDictionary[str, threading.Semaphore] = WeakValueDictionary()

@@ -43,9 +43,8 @@ class Daemon:
                 from rankd.daemon.process import metrics as metrics_module
 
                 self.metrics = metrics_module.Metrics(metrics)
-            observer = self.metrics.observe_call if self.metrics else None
-            self.service = Service(limits, observer and (lambda r, c, s: observer(r, "", c, s)))
-            self.gateway = Gateway(self.service, observer)
+            self.service = Service(limits)
+            self.gateway = Gateway(self.service, self.metrics.observe_call if self.metrics else None)
             on_failure.callback(self.stop, 0)
             grpc = Server(addresses, self.gateway, access)  # First, since it refuses unusable TLS files.
             self._fronts.append(grpc)

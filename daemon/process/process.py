@@ -4,6 +4,7 @@ import logging
 import os
 import resource
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from rankd.daemon.service.catalogue import Catalogue
 
 _QUIET_SECONDS = 5.0  # A start that ends sooner, well or badly, says so in a single line.
+# A call takes the interpreter's lock several times. At Python's own 5 ms, it would wait that long each time
+# behind a thread that is busy in Python, as with a large JSON body.
+_SWITCH_SECONDS = 0.00025
 
 _log = logging.getLogger("rankd")
 
@@ -28,6 +32,7 @@ class Process:
     def __init__(self) -> None:
         share_one_heap()
         _allow_more_open_files()
+        sys.setswitchinterval(_SWITCH_SECONDS)
         # A signal, or the outcome of loading. Unlike an Event, this queue is safe to use in a signal handler.
         self._events: SimpleQueue[signal.Signals | Catalogue | BaseException] = SimpleQueue()
         for number in signal.SIGTERM, signal.SIGINT:

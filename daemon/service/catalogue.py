@@ -10,6 +10,7 @@ A start deletes what a crash left under those two prefixes. No graph's name begi
 """
 
 import fcntl
+import gc
 import logging
 import os
 import shutil
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from rankd.daemon.engine import Engine
 
 _NEW, _DROPPED = ".new-", ".dropped-"
+_LARGE_GRAPH = 100_000  # Vertices and edges. A smaller graph's memory is not worth a collection's pause.
 
 _log = logging.getLogger("rankd")
 
@@ -160,7 +162,7 @@ class Catalogue:
             with ExitStack() as undo:
                 undo.callback(setattr, entry, "exists", True)  # Its next call opens it again.
                 if engine is not None:
-                    with suppress(errors.StorageError):  # A full disk is a good reason to drop a graph.
+                    with suppress(errors.RankdError):  # A full disk is a good reason to drop a graph.
                         engine.close()
                 _delete(dropped)
                 with suppress(FileNotFoundError):
@@ -177,6 +179,9 @@ class Catalogue:
             with suppress(OSError):
                 failpoints.reach("graph.removed")
         _log.info("dropped the graph %s", name)
+        if engine is not None and engine.status().edges + engine.status().vertices >= _LARGE_GRAPH:
+            del engine
+            _free_memory()
 
     def end_watches(self) -> None:
         """The daemon is stopping: no graph is opened from now on."""
@@ -333,6 +338,14 @@ def _storage_errors(verb: str, name: str) -> Iterator[None]:
         yield
     except OSError as error:
         raise errors.StorageError(f"cannot {verb} the graph {name}: {describe(error)}") from None
+
+
+def _free_memory() -> None:
+    """An engine's parts refer to each other, and an idle daemon would never collect them."""
+    from rankd.daemon.engine.memory import give_back_memory
+
+    gc.collect()
+    give_back_memory()
 
 
 def _check(cancelled: Callable[[], bool]) -> None:

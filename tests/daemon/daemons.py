@@ -64,10 +64,10 @@ def refusal(call, *arguments, **options):
 
 
 class LocalDaemon:
-    """A daemon in this process. `settings` are those of a new default graph, and `engine` is its engine.
+    """A daemon in this process. `settings` are those of `graph` if it is new. `engine` is the default one's.
 
     With `http`, which is True or the `HttpOptions`, it also serves HTTP at `url`. With `nats`, which
-    are `NatsOptions`, the default graph follows that stream.
+    are `NatsOptions`, `graph` follows that stream.
     """
 
     def __init__(
@@ -80,6 +80,7 @@ class LocalDaemon:
         on_batch=None,
         http=None,
         nats=None,
+        graph="default",
         **settings,
     ):
         http = HttpOptions(parse_address(FREE_PORT)) if http is True else http
@@ -89,7 +90,7 @@ class LocalDaemon:
         try:
             hook = on_batch and (lambda graph, work: on_batch(work))
             self.catalogue = self.server.open_catalogue(
-                Path(folder), settings, on_batch=hook, following=bool(nats)
+                Path(folder), settings, graph=graph, on_batch=hook, following=bool(nats)
             )
         except BaseException:
             self.server.stop(drain_seconds=0)

@@ -1,8 +1,7 @@
-"""gRPC handlers: each decodes its request on a thread of its kind, and calls the service."""
+"""gRPC handlers: each decodes its request on a worker thread, and calls the service."""
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from time import perf_counter
@@ -16,92 +15,83 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from rankd.core import errors
 from rankd.daemon.api.statuses import REASON_TRAILER
+from rankd.daemon.fronts.gateway import Gateway
 from rankd.daemon.service.methods import Method
-from rankd.daemon.service.service import Service
 
-# Pools start threads only on demand. A read's thread also waits for its request, so slow links need many.
-_READ_THREADS = 256
-# A personalized ranking or a preview can keep a core busy for seconds. More of them wait their turn.
-_SOLVING_THREADS = 4
-# Beyond a limit's worth of busy threads, these are free to say at once that the limit is reached.
-_SPARE_THREADS = 16
 # Clients drop trailers over 8 KiB, and a message can triple on the wire.
 _MESSAGE_BYTES = 2000
 
 
 class _Caller:
-    """A gRPC context as the service's `Caller`."""
+    """A gRPC context as the service's `Caller`, with what the metrics need to know of its call."""
 
-    __slots__ = ("_context", "on_end")
+    __slots__ = ("context", "graph", "on_end", "rpc", "start")
 
-    def __init__(self, context: grpc.ServicerContext) -> None:
-        self._context = context
+    def __init__(self, rpc: str, context: grpc.ServicerContext) -> None:
+        self.rpc, self.context, self.start = rpc, context, perf_counter()
         self.on_end = context.add_callback
+        self.graph: str | None = None  # As the first message names it.
 
     def cancelled(self) -> bool:
-        return not self._context.is_active() or self._context.time_remaining() <= 0
+        return not self.context.is_active() or self.context.time_remaining() <= 0
 
 
 class Dispatcher:
-    """Builds the gRPC handlers. Each kind of call has its own threads, so no kind can starve another."""
+    """Builds the gRPC handlers."""
 
-    def __init__(self, service: Service) -> None:
-        self._service, limits = service, service.limits
-        self._observe = service.observe
-        self.reads = ThreadPoolExecutor(_READ_THREADS, "rankd-read")
-        self._solves = ThreadPoolExecutor(_SOLVING_THREADS, "rankd-solving")
-        # One full queue may wait while the previous one is being written.
-        self._writes = ThreadPoolExecutor(2 * limits.max_queued_writes + _SPARE_THREADS, "rankd-write")
-        self._streams = ThreadPoolExecutor(limits.max_open_streams + _SPARE_THREADS, "rankd-stream")
-        self._receivers = ThreadPoolExecutor(limits.max_open_streams + _SPARE_THREADS, "rankd-receive")
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway = gateway
 
     def handler(self, method: Method, strict: bool = False) -> Any:
         """The handler for a method of the service. A `strict` one refuses fields that it does not know."""
-        decode = partial(_decode, method.request_type, strict)
+        gateway = self._gateway
 
-        def run(data: Any, context: grpc.ServicerContext) -> Any:
-            if method.streams_in and not method.streams_out:
-                data = self._until_stalled(data)
-            request = _decode_all(decode, data) if method.streams_in else decode(data)
-            return self._service.call(method, request, _Caller(context))
+        def decode(caller: _Caller, data: bytes) -> Any:
+            request: Any = _decode(method.request_type, strict, data)
+            if method.names_a_graph and caller.graph is None:
+                caller.graph = request.graph
+            return request
+
+        def run(data: Any, caller: _Caller) -> Any:
+            if method.streams_in:
+                stream = data if method.streams_out else self._until_stalled(data)
+                return gateway.call(method, _decode_all(partial(decode, caller), stream), caller)
+            if method.streams_out:
+                return gateway.call(method, decode(caller, data), caller)
+            with gateway.pending:
+                return gateway.call(method, decode(caller, data), caller)
 
         if method.streams_out:
-            stream = _on(self._streams, self._many_replies(method.name, run))
+            stream = self._many_replies(method.name, run)
             if method.streams_in:
                 return grpc.stream_stream_rpc_method_handler(stream)
             return grpc.unary_stream_rpc_method_handler(stream)
         if method.streams_in:
-            return grpc.stream_unary_rpc_method_handler(_on(self._streams, self._one_reply(method.name, run)))
-        pool = self._writes if method.writes else self._solves if method.solves else self.reads
-        return grpc.unary_unary_rpc_method_handler(_on(pool, self._one_reply(method.name, run)))
+            return grpc.stream_unary_rpc_method_handler(self._one_reply(method.name, run))
+        return grpc.unary_unary_rpc_method_handler(self._one_reply(method.name, run))
 
     def stream_handler(self, method: MethodDescriptor, behavior: Callable[..., Iterator[Message]]) -> Any:
         """The handler for a two-way stream of another service. It counts as an open stream too."""
         decode = partial(_decode, GetMessageClass(method.input_type), False)
 
-        def run(data: Any, context: grpc.ServicerContext) -> Iterator[Message]:
-            with self._service.open_stream():
-                yield from behavior(_decode_all(decode, data), context)
+        def run(data: Any, caller: _Caller) -> Iterator[Message]:
+            with self._gateway.service.open_stream():
+                yield from behavior(_decode_all(decode, data), caller.context)
 
-        return grpc.stream_stream_rpc_method_handler(_on(self._streams, self._many_replies(method.name, run)))
+        return grpc.stream_stream_rpc_method_handler(self._many_replies(method.name, run))
 
     def refusing_handler(self, name: str, error: errors.RankdError) -> Any:
         """A handler for any shape of method, which refuses the call without reading its request."""
         return grpc.stream_stream_rpc_method_handler(
-            lambda requests, context: self._refuse(name, context, error, perf_counter())
+            lambda requests, context: self._refuse(_Caller(name, context), error)
         )
-
-    def join(self) -> None:
-        """Wait for every handler to return, which `grpc.Server.stop` does not."""
-        for pool in self.reads, self._solves, self._writes, self._streams, self._receivers:
-            pool.shutdown()
 
     def _until_stalled(self, upload: Iterator[bytes]) -> Iterator[bytes]:
         """Ends an upload that stalls, which frees its memory. gRPC's own iterator has no timeout."""
-        limit = self._service.limits.max_upload_idle_seconds
+        limit = self._gateway.limits.max_upload_idle_seconds
         timeout = min(limit, threading.TIMEOUT_MAX)
         try:
-            while (data := self._receivers.submit(next, upload, None).result(timeout)) is not None:
+            while (data := self._gateway.workers.submit(next, upload, None).result(timeout)) is not None:
                 yield data
         except TimeoutError:
             raise errors.LimitExceededError(
@@ -110,47 +100,45 @@ class Dispatcher:
 
     def _one_reply(self, name: str, run: Callable[..., Message]) -> Callable[..., bytes]:
         def handle(data: Any, context: grpc.ServicerContext) -> bytes:
-            start = perf_counter()
+            caller = _Caller(name, context)
             try:
-                reply = run(data, context).SerializeToString()
+                reply = run(data, caller).SerializeToString()
             except Exception as error:
-                self._refuse(name, context, error, start)
-            self._observe(name, grpc.StatusCode.OK, perf_counter() - start)
+                self._refuse(caller, error)
+            self._observe(caller, grpc.StatusCode.OK)
             return reply
 
         return handle
 
     def _many_replies(self, name: str, run: Callable[..., Any]) -> Callable[..., Iterator[bytes]]:
         def handle(data: Any, context: grpc.ServicerContext) -> Iterator[bytes]:
-            start = perf_counter()
+            caller = _Caller(name, context)
             try:
-                with closing(run(data, context)) as replies:
+                with closing(run(data, caller)) as replies:
                     for reply in replies:
                         yield reply.SerializeToString()
             except GeneratorExit:
-                self._observe(name, grpc.StatusCode.CANCELLED, perf_counter() - start)
+                self._observe(caller, grpc.StatusCode.CANCELLED)
                 raise
             except Exception as error:
-                self._refuse(name, context, error, start)
-            code = grpc.StatusCode.OK if context.is_active() else grpc.StatusCode.CANCELLED
-            self._observe(name, code, perf_counter() - start)
+                self._refuse(caller, error)
+            self._observe(caller, grpc.StatusCode.OK if context.is_active() else grpc.StatusCode.CANCELLED)
 
         return handle
 
-    def _refuse(self, name: str, context: grpc.ServicerContext, error: Exception, start: float) -> NoReturn:
+    def _refuse(self, caller: _Caller, error: Exception) -> NoReturn:
+        context = caller.context
         if isinstance(error, errors.CancelledError) and context.time_remaining() <= 0:
             error = errors.DeadlineExceededError("the deadline passed before the call took effect")
-        refusal, message = self._service.explain_failure(name, error)
-        self._observe(name, refusal.code, perf_counter() - start)
+        refusal, message = self._gateway.explain_failure(caller.rpc, caller.graph, error)
+        self._observe(caller, refusal.code)
         context.set_trailing_metadata(((REASON_TRAILER, refusal.reason),))
         # The traceback's frames may hold a whole upload, and gRPC's own exception would keep them alive.
         error.__traceback__ = None
         context.abort(refusal.code, _shortened(message))
 
-
-def _on(pool: ThreadPoolExecutor, handle: Callable[..., Any]) -> Callable[..., Any]:
-    handle.experimental_thread_pool = pool  # type: ignore[attr-defined]
-    return handle
+    def _observe(self, caller: _Caller, code: grpc.StatusCode) -> None:
+        self._gateway.observe(caller.rpc, caller.graph, code, perf_counter() - caller.start)
 
 
 def _decode(request_type: type[Message], strict: bool, data: bytes) -> Message:

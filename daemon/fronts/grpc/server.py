@@ -41,9 +41,9 @@ class Server:
         """Bind every address and answer health checks."""
         access.check_exposure(addresses, metrics)
         credentials = server_credentials(access)
-        self._dispatcher = dispatcher = Dispatcher(gateway.service)
+        self._dispatcher = dispatcher = Dispatcher(gateway)
         self._grpc = grpc.server(
-            dispatcher.reads,
+            gateway.workers,  # type: ignore[arg-type]  # gRPC needs only `submit`.
             interceptors=[TokenCheck(access, dispatcher)] if access.has_tokens else None,
             options=[*_OPTIONS, ("grpc.max_receive_message_length", gateway.limits.max_message_bytes)],
         )
@@ -61,8 +61,7 @@ class Server:
     def stop(self, drain_seconds: float) -> Callable[[], object]:
         """Refuse new calls, and cut the others after `drain_seconds`. Returns a function to wait for that."""
         self._health.end_watches()
-        stopped = self._grpc.stop(drain_seconds)
-        return lambda: (stopped.wait(), self._dispatcher.join())
+        return self._grpc.stop(drain_seconds).wait
 
     def _add_services(self) -> None:
         for name, strict in (RANK_SERVICE.full_name, False), (STRICT_SERVICE, True):

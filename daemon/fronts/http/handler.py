@@ -120,7 +120,9 @@ class Handler:
         finally:
             if caller is not None:
                 caller.end(gateway.workers)
-            gateway.observe(method.name, graph, code, perf_counter() - start)
+            gateway.observe(
+                method.name, graph if method.names_a_graph else None, code, perf_counter() - start
+            )
 
     def _reply(
         self, route: Route, graph: str | None, query: Query, body: bytes | None, caller: HttpCaller

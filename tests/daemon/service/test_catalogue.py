@@ -3,6 +3,7 @@
 import io
 import shutil
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -15,6 +16,7 @@ from rankd.daemon.engine.change import Change
 from rankd.daemon.service.catalogue import Catalogue
 from rankd.storage.store import failpoints
 from tests.daemon.daemons import PATIENCE, LocalDaemon
+from tests.daemon.examples import path_table
 
 EDGE = [("a", "b", 1.0)]
 
@@ -132,6 +134,22 @@ def test_racing_creates_and_drops_of_one_name_take_turns(data):
         outcomes = list(pool.map(attempt, range(60)))
         assert 1 in outcomes
         assert sum(outcomes) == ("x" in catalogue) == ("x" in folders_in(data))
+
+
+def test_a_drop_frees_a_large_graph_and_ends_its_feed(daemon, client):
+    client.create_graph("large")
+    with daemon.client(graph="large") as large:
+        large.import_table(path_table(60_000))
+        engine = weakref.ref(daemon.catalogue.get("large"))
+        client.drop_graph("large")
+        assert engine() is None
+
+        client.create_graph("large")
+        with pytest.raises(errors.GraphNotFoundError), large.ingest() as feed:
+            feed.add("a", "b")
+            feed.flush()
+            client.drop_graph("large")
+            feed.add("b", "c")
 
 
 def test_max_graphs_counts_the_default_and_a_drop_makes_room(data):

@@ -8,6 +8,7 @@ import { linkTo } from "./place.js";
 
 const SOURCES = 7;
 const NEIGHBOURS = 8;
+const CHEAP_MS = 100;
 
 /** Keeps the panel up to date until the graph's signal aborts. `status` gives the latest one. */
 export function showVertex(graph, vertex, status) {
@@ -15,12 +16,14 @@ export function showVertex(graph, vertex, status) {
   const state = { vertex, revision: null };
   const draw = () => graph.signal.aborted || render(panel, content(state, status()));
 
-  // A personalized ranking can take seconds on a large graph, so it is not repeated unless asked for.
+  // A personalized ranking can take seconds on a large graph, so only a cheap one is repeated unasked.
   async function lookFromHere() {
     const request = { seeds: [vertex], k: NEIGHBOURS, exclude_seeds: true };
+    const start = performance.now();
     state.looking = true;
     state.seen = await graph.post("personalized", request).catch((error) => ({ error }));
     state.looking = false;
+    state.cheap = !state.seen.error && performance.now() - start < CHEAP_MS;
     draw();
   }
 
@@ -30,8 +33,8 @@ export function showVertex(graph, vertex, status) {
       graph.get("rank", { vertex, position: true }),
       graph.get("explain", { vertex, k: SOURCES }),
     ]);
-    Object.assign(state, { record: ranked.record, revision: ranked.revision, explanation, error: null });
-    if (!state.looking && (!state.seen || state.seen.error?.isOutage)) lookFromHere();
+    Object.assign(state, { record: ranked.record, revision: explanation.revision, explanation, error: null });
+    if (!state.looking && (!state.seen || state.cheap || state.seen.error?.isOutage)) lookFromHere();
     draw();
   }
 
@@ -46,7 +49,7 @@ export function showVertex(graph, vertex, status) {
   draw();
 }
 
-function content({ vertex, record, explanation, seen, error, revision }, status) {
+function content({ vertex, record, explanation, seen, cheap, error, revision }, status) {
   const title = html(
     "div.title",
     html("a.back", { href: linkTo({}) }, "← Top ranks"),
@@ -61,23 +64,23 @@ function content({ vertex, record, explanation, seen, error, revision }, status)
   }
   if (error) return [title, html("p.problem", error.message)];
   if (!record) return [title, html("p.quiet", "Loading…")];
-  const [rank, bound] = format.rankWithBound(record.rank, record.error_bound);
+  const [rank, bound] = format.rankWithBound(explanation.rank, explanation.error_bound);
   const percentile = Math.floor(100 * record.percentile + 1e-9) / 100; // Only the best one shows 100.
   return [
     title,
     html(
       "dl.facts",
       fact("Rank", rank, `± ${bound}, proven`),
-      fact("Position", `#${format.count(record.position)}`, `of ${format.count(status.vertices)}`),
+      fact("Position", `#${format.count(explanation.position)}`, `of ${format.count(status.vertices)}`),
       fact("Percentile", percentile.toFixed(2), "by position"),
-      fact("Share", format.percent(record.normalized), "of all rank"),
+      fact("Share", format.percent(explanation.normalized), "of all rank"),
     ),
     heading("h3", "Where its rank comes from", format.counted(explanation.in_edges, "in-edge", "in-edges")),
     flowPicture(explanation),
     heading(
       "h3",
       "As seen from here",
-      seen && seen.revision !== revision
+      seen && !cheap && seen.revision !== revision
         ? html("button.link", { type: "button" }, seen.error ? "Try again" : "The graph has changed: refresh")
         : "Personalized PageRank",
     ),
