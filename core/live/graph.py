@@ -18,7 +18,8 @@ from rankd.core.live.preview import Preview
 from rankd.core.live.ranks import set_limits
 from rankd.core.live.updater import Cancelled, Updater
 from rankd.core.solve.components import Partition, find_partition
-from rankd.core.solve.solver import LEAST_LIMIT, Solution, full_solve, solve
+from rankd.core.solve.limits import LEAST_LIMIT
+from rankd.core.solve.solver import Solution, solve
 from rankd.core.solve.threads import thread_count
 
 
@@ -49,11 +50,20 @@ class LiveGraph:
 
     @classmethod
     def solve(
-        cls, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int | None = None
+        cls,
+        graph: Csr,
+        weights: Floats,
+        alive: Flags,
+        settings: Settings,
+        threads: int | None = None,
+        cancelled: Cancelled | None = None,
     ) -> Self:
-        """Find the partition, and solve to the tolerance of a full solve."""
+        """Find the partition, and solve to the tolerance of a full solve.
+
+        Another thread asks `cancelled` every 10 ms of the solve, and CancelledError follows once it is true.
+        """
         self = cls(graph, weights, alive, settings, threads)
-        solution = self._solve_cold(graph, None)
+        solution = self._solve_cold(graph, None, cancelled)
         self._updater.adopt(solution.partition)
         self._start_from(solution)
         return self
@@ -95,7 +105,7 @@ class LiveGraph:
             checks.check_unseeded(saved, settings)
         elif (slack_share := checks.proving_share(saved, settings, state["slack_share"])) is None:
             checks.check_summed(saved, settings)
-            self._start_from(self._solve_cold(graph, fresh))
+            self._start_from(self._solve_cold(graph, fresh, None))
             self.tightened = True
             return self
         elif slack_share != state["slack_share"]:
@@ -106,22 +116,27 @@ class LiveGraph:
         state["drift"] = excess.sum() if state["seeded"] else excess.max(initial=0)
         return self
 
-    def _solve_cold(self, graph: Csr, found: Partition | None) -> Solution:
+    def _solve_cold(self, graph: Csr, found: Partition | None, cancelled: Cancelled | None) -> Solution:
+        """Solve to the limits of updates, scaled down to the tolerance of a full solve."""
         updater, settings = self._updater, self.settings
-        problem = updater.counted(graph), self.weights, settings.damping
-        tolerance = settings.full_solve_tolerance
-        if updater.state["seeded"]:
-            return full_solve(*problem, tolerance, partition=found, threads=updater.threads)
-        # No slack is under `(1 - LENT_SHARE)·W`. The solver takes no limit of 0, which a free id would have.
-        tolerance = min(tolerance, (1 - DRIFT_SHARE) * (1 - LENT_SHARE) * settings.tolerance)
-        limits = np.maximum(tolerance * self.weights, LEAST_LIMIT)
-        return solve(*problem, limits, partition=found, threads=updater.threads)
+        state, scale = updater.state, settings.full_solve_tolerance / settings.tolerance
+        # The weight proves as much as the slack. But no slack is under `(1 - LENT_SHARE)·W`, and updates go
+        # on under limits made of slack.
+        per_weight = min(scale / (1 - DRIFT_SHARE), 1 - LENT_SHARE) * state["per_slack"]
+        return solve(
+            updater.counted(graph),
+            self.weights,
+            settings.damping,
+            np.maximum(per_weight * self.weights + scale * state["floor"], LEAST_LIMIT),
+            rank_share=scale * (state["per_rank"] - ROUNDING_ALLOWANCE / 2),
+            partition=found,
+            threads=updater.threads,
+            cancelled=cancelled,
+        )
 
     def _start_from(self, solution: Solution) -> None:
         self.ranks[:] = solution.ranks
         self._updater.rebuild_residuals()
-        if self._updater.state["seeded"]:  # At a tight tolerance, its limits can be under the full solve's.
-            self._updater.settle(rescan=True)
         summary = self.summary
         self.work = Work(summary.sccs + summary.cacs, summary.vertices, solution.edges_scanned)
 
@@ -139,7 +154,8 @@ class LiveGraph:
         """The vertices whose rank `apply` would change, or that would come or go, and their ranks after it.
 
         The ranks are within the tolerance, and NaN for a vertex that would be gone. The graph is left bit for
-        bit as it was, also if this raises, as it does with CancelledError. In between it is written to: this
+        bit as it was, also if this raises, as it does once `cancelled()`, which must be thread-safe,
+        is true. In between it is written to: this
         counts as a write, and ends the validity of the last `Applied`.
         """
         self._updater.policy = self.policy
@@ -194,8 +210,8 @@ class LiveGraph:
         damping = self.settings.damping if damping is None else damping
         check_tolerance(tolerance)
         check_damping(damping)
-        vertex = self._updater.ranks.vertex[: self.slots]
-        return PersonalizedRanking(self.rows, vertex, seeds, weights, float(damping), tolerance)
+        self._updater.policy = self.policy
+        return PersonalizedRanking(self._updater, seeds, weights, float(damping), tolerance)
 
     @property
     def rows(self) -> edges.Edges:

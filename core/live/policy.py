@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from rankd.core.solve.tuning import Tuning
+
 
 class Policy(NamedTuple):
     """When a batch leaves the local path. Costs are in edges read; a size is vertices plus edges."""
@@ -25,3 +27,13 @@ class Policy(NamedTuple):
     # Spare ids, as a share of those in use and at the least.
     spare_share: float = 0.25
     least_spare: int = 1024
+    # A frontier is swept once a round of pushes would cost this share of a sweep's size, and this at least.
+    wide_share: float = 0.08
+    least_wide: int = 4000
+    # Building the rows for sweeps costs this much for each unit of their size.
+    layout_per_size: float = 8.0
+    # The rows take edits, and new vertices, up to this share of those that they were built with. An edit
+    # costs a scan of its row, so more at once would cost more than building them anew.
+    overlay_share: float = 0.02
+    # Of the sweeps. A correction takes few, so it needs a short history, and much work to be worth a thread.
+    tuning: Tuning = Tuning(history=3, sliced_entries_per_thread=400_000)

@@ -19,48 +19,64 @@ class Preview(Updater):
     def __init__(self, original: Updater, cancelled: Cancelled) -> None:
         vars(self).update(vars(original))
         self._original, self._cancelled = original, cancelled
-        self._first_logged = int(self.state["logged"])
+        self._own_log = np.empty(0, edge_log.LOGGED_EDGE)
+        self._used_sweeper = False
 
     def run(self, edits: Records) -> tuple[Ids, Floats]:
         """The vertices whose rank would differ or that would come or go, and their ranks, NaN if gone."""
         self._check_cancelled()
+        self._own_log = np.empty(self._most_changes(edits), edge_log.LOGGED_EDGE)
+        super()._catch_up()
         state_before = self.ranks.state.copy()
         try:
-            self._start_log(edits)
             self.state["previewing"] = True
             self._prepare_for(edits)
             self._edit(edits, np.zeros((int(edits["call"].max(initial=0)) + 1, editing.COUNTS), np.int64), -1)
-            self.settle()
+            self._settle()
             ids = self.ranks.changed[: self.state["changed"]].copy()
             after = self._ranks_of(ids)
         finally:
-            self._undo_edges()
-            ranks.restore(self.ranks)
-            self.ranks.state[:] = state_before
+            self._take_back(state_before)
         before = self._ranks_of(ids)
         differ = (before != after) & ~(np.isnan(before) & np.isnan(after))
         return ids[differ], after[differ]
 
-    def _start_log(self, edits: Records) -> None:
-        """Get a log with room for every edge that the edits can change."""
+    def _most_changes(self, edits: Records) -> int:
+        """An upper bound on the edges that the edits change. One that they add may go again with a vertex."""
         removed = edits["source"][edits["kind"] == REMOVE_VERTEX]
-        room = 2 * len(edits)  # An edge that an edit adds may go again with a vertex.
-        if len(removed):
-            removed = np.unique(removed[removed < self.slots])
-            room += int(self.edges.row["degree"][:, removed].sum()) + len(removed)
-        if self._first_logged + room > len(self.log):
-            self.log, self._first_logged = np.empty(room, edge_log.LOGGED_EDGE), 0
-            self.state["logged"] = 0
+        if len(removed) == 0:
+            return len(edits)
+        removed = np.unique(removed[removed < self.slots])
+        return 2 * len(edits) + int(self.edges.row["degree"][:, removed].sum())
 
-    def _undo_edges(self) -> None:
-        if self.edges is self._original.edges:
-            edge_log.undo(self.edges, self.log[self._first_logged : self.state["logged"]])
+    def _take_back(self, state: Records) -> None:
+        logged, shared = self._logged, self.edges is self._original.edges
+        if shared:
+            edge_log.undo(self.edges, logged)
+        ranks.restore(self.ranks)
+        self.ranks.state[:] = state
+        if self._used_sweeper and shared:
+            self.sweeper.follow(self.edges, self.ranks, logged)
+        elif self._used_sweeper:
+            self.sweeper.drop()
+
+    @property
+    def _log(self) -> Records:
+        return self._own_log
+
+    @property
+    def _logged(self) -> Records:
+        return self._own_log[: self.state["logged"]]
+
+    def _catch_up(self) -> None:
+        self._used_sweeper = True
+        self.sweeper.follow(self.edges, self.ranks, self._logged)
 
     def _make_room(self, stop: int, need: int) -> None:
         shared = self.edges is self._original.edges
         super()._make_room(stop, need)
         if shared:
-            edge_log.undo(self._original.edges, self.log[self._first_logged : self.state["logged"]])
+            edge_log.undo(self._original.edges, self._logged)
 
     def _drop_sources(self) -> None:
         """They stay, since the original needs them."""
@@ -70,7 +86,7 @@ class Preview(Updater):
         ranks.touch_all(self.ranks)
 
     def _check_cancelled(self) -> None:
-        if self._cancelled():
+        if self._cancelled and self._cancelled():
             raise CancelledError("the preview was cancelled")
 
     def _ranks_of(self, ids: Ids) -> Floats:

@@ -39,7 +39,7 @@ VERTEX = np.dtype(
         ("opened", "u4"),  # One more than its index among the open rows, or 0.
         ("alive", "?"),
         ("looped", "?"),  # Has a loop that counts.
-        ("changed", "?"),
+        ("changed", "i1"),  # Not 0 if listed in `changed`. A push leaves the sign of its last move here.
         ("touched", "?"),
     ],
     align=True,
@@ -161,7 +161,7 @@ def enqueue(ranks: Ranks, v: int) -> None:
 @inlined
 def note_change(ranks: Ranks, v: int) -> None:
     if not ranks.vertex[v].changed:
-        ranks.vertex[v].changed = True
+        ranks.vertex[v].changed = 1
         ranks.changed[ranks.state[0].changed] = v
         ranks.state[0].changed += 1
 
@@ -203,7 +203,7 @@ def restore(ranks: Ranks) -> None:
         vertex.rank, vertex.slack, vertex.out_weight = saved.rank, saved.slack, saved.out_weight
         vertex.alive, vertex.looped = saved.alive, saved.looped
         flags.rounded, flags.weightless_target = saved.rounded, saved.weightless_target
-        vertex.opened, vertex.changed, vertex.touched = 0, False, False
+        vertex.opened, vertex.changed, vertex.touched = 0, 0, False
 
 
 @inlined

@@ -3,16 +3,26 @@
 import numpy as np
 
 from rankd.core.base.arrays import NONE, Csr, Floats, Ids
+from rankd.core.base.intrinsics import prefetch
 from rankd.core.base.jit import kernel
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at
 from rankd.core.live.parts import LivePartition, new_stamp
 from rankd.core.live.ranks import Ranks, add_exactly, note_change, shares_of
 
+_LOOK_AHEAD = 6  # Vertices of the search that take about one memory latency.
+
 
 def find(edges: Edges, partition: LivePartition, ranks: Ranks, most: int) -> Ids | None:
     """The listed vertices and all that they reach, ascending, unless their size looks over `most`."""
-    count = _reach(edges, partition, ranks, most)
+    state = ranks.state[0]
+    listed = np.concatenate([ranks.queue[0, : state["queued"]], ranks.deferred[0, : state["deferred"]]])
+    count = _reach(edges, partition, ranks, listed, most)
     return np.sort(partition.found[0, :count]) if count >= 0 else None
+
+
+def reached_from(edges: Edges, partition: LivePartition, ranks: Ranks, starts: Ids) -> Ids:
+    """The distinct `starts` and all that they reach, ascending."""
+    return np.sort(partition.found[0, : _reach(edges, partition, ranks, starts, 1 << 62)])
 
 
 def cut_out(edges: Edges, partition: LivePartition, ranks: Ranks, region: Ids) -> tuple[Csr, Floats]:
@@ -26,21 +36,23 @@ def cut_out(edges: Edges, partition: LivePartition, ranks: Ranks, region: Ids) -
 
 
 @kernel
-def _reach(edges: Edges, partition: LivePartition, ranks: Ranks, most: int) -> int:
-    """Mark the queued vertices and all that they reach, list them in `found[0]` and return their number.
+def _reach(edges: Edges, partition: LivePartition, ranks: Ranks, starts: Ids, most: int) -> int:
+    """Mark `starts` and all that they reach, list them in `found[0]` and return their number.
 
     A breadth-first search. Returns -1 as soon as their vertices plus edges exceed `most`.
     """
     state, label, found, stamp = ranks.state[0], partition.label, partition.found[0], new_stamp(partition)
-    count, done, size = state.queued + state.deferred, 0, 0
+    count, done, size = len(starts), 0, 0
     for i in range(count):
-        found[i] = ranks.queue[0, i] if i < state.queued else ranks.deferred[0, i - state.queued]
+        found[i] = starts[i]
         label[found[i]].mark = stamp
-    largest_scc = most * state.slots / (state.slots + state.edges)  # If it is as dense as the graph.
+    largest_scc = most * (state.slots / (state.slots + state.edges))  # If it is as dense as the graph.
     while done < count and size <= most:
         g = label[found[done]].component
         if g != NONE and partition.part[g].cyclic and partition.part[g].size > largest_scc:
             break
+        prefetch(edges.row[OUT], found[min(done + 2 * _LOOK_AHEAD, count - 1)])
+        prefetch(edges.ends, edges.row[OUT, found[min(done + _LOOK_AHEAD, count - 1)]].start)
         for e in span(edges, OUT, found[done]):
             v = edges.ends[e]
             if label[v].mark != stamp:

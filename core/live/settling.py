@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rankd.core.base.arrays import Offsets
+from rankd.core.base.arrays import NONE, Offsets
+from rankd.core.base.intrinsics import prefetch
 from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
@@ -19,30 +20,40 @@ from rankd.core.live.ranks import (
     rebuild_residuals,
 )
 
-DONE, REBUILD_RESIDUALS, KEEP_PUSHING = range(3)  # Why `settle` returned.
+DONE, REBUILD_RESIDUALS, KEEP_PUSHING, WIDE = range(4)  # Why `settle` returned.
 
+_LOOK_AHEAD = 12  # Vertices that take about one memory latency.
 _RECHECK_COST = 4  # At the least, for each edge that the batch has read.
 _MOST_RECHECKS = 4  # Each can find vertices to push, which drift in turn. One is usual.
 
 
 @kernel
 def settle(
-    edges: Edges, partition: LivePartition, ranks: Ranks, cost_limit: int, rescan: bool, outcome: Offsets
+    edges: Edges,
+    partition: LivePartition,
+    ranks: Ranks,
+    bitmap: Offsets,
+    cost_limit: int,
+    wide: int,
+    rescan: bool,
+    outcome: Offsets,
 ) -> tuple[int, int]:
     """Push for up to `cost_limit`, from the listed vertices and, with `rescan`, from any other that fails.
 
-    Returns why it stopped, and the cost. With DONE the batch is over, and `outcome` holds the components
-    visited, the vertices re-ranked, the edges scanned, and the lengths of the changed vertices, components
-    and rows.
+    `bitmap` is scratch, all 0, with a bit for each vertex. Returns why it stopped, and the cost. WIDE comes
+    before a round that would cost `wide` in one SCC. With DONE the batch is over, and `outcome` holds the
+    components visited, the vertices re-ranked, the edges scanned, and the lengths of the changed vertices,
+    components and rows.
     """
     state, cost = ranks.state[0], 0
     if rescan:
         state.level = ABOVE_ALL_LEVELS
         queue_failing(ranks)
     while not needs_rebuild(ranks):
-        cost += push(edges, partition, ranks, cost_limit)
+        spent, is_wide = push(edges, partition, ranks, bitmap, cost_limit, wide)
+        cost += spent
         if state.queued or state.deferred:
-            return KEEP_PUSHING, cost
+            return WIDE if is_wide else KEEP_PUSHING, cost
         if not _recheck(edges, ranks):
             state.drift, state.new_drift = state.drift + state.new_drift, 0.0
             break
@@ -53,18 +64,20 @@ def settle(
 
     for v in ranks.touched[: state.touched]:
         ranks.vertex[v].touched = False
-    visited, reranked, stamp = 0, 0, np.uint32(new_stamp(partition))
-    for v in ranks.changed[: state.changed]:
-        if ranks.vertex[v].alive:
-            component = partition.part[partition.label[v].component]
-            visited += component.mark != stamp
-            reranked += 1
-            component.mark = stamp
     moved, components = close_batch(partition)
+    rank_changes = state.changed
     for v in partition.moved[:moved]:
         note_change(ranks, v)
-    for v in ranks.changed[: state.changed]:
-        ranks.vertex[v].changed = False
+    visited, reranked, stamp = 0, 0, np.uint32(new_stamp(partition))
+    for i in range(state.changed):
+        soon = ranks.changed[min(i + _LOOK_AHEAD, state.changed - 1)]
+        prefetch(partition.part, partition.label[soon].component)
+        v = ranks.changed[i]
+        g, ranks.vertex[v].changed = partition.label[v].component, 0
+        if i < rank_changes and g != NONE:
+            visited += partition.part[g].mark != stamp
+            reranked += 1
+            partition.part[g].mark = stamp
     for i, value in enumerate((visited, reranked, state.scanned, state.changed, components, state.opened)):
         outcome[i] = value
     state.changed = state.touched = 0

@@ -9,21 +9,27 @@ from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Ids, Offsets, Recor
 from rankd.core.base.csr import without_loops
 from rankd.core.base.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings
 from rankd.core.errors import InvalidInputError
-from rankd.core.live import edges, editing, parts, push, ranks, region, settling, upkeep
-from rankd.core.live.edge_log import LOGGED_EDGE
+from rankd.core.live import edges, editing, parts, push, ranks, region, settling, sweeping, upkeep
+from rankd.core.live.correction import with_helpers
 from rankd.core.live.edits import REMOVE_VERTEX, Applied, Work
 from rankd.core.live.policy import Policy
+from rankd.core.live.sweeper import Sweeper
 from rankd.core.solve.components import Partition, find_partition
-from rankd.core.solve.solver import LEAST_LIMIT, prepare
+from rankd.core.solve.limits import LEAST_LIMIT
+from rankd.core.solve.solver import solve
 from rankd.core.solve.threads import run_together
 
 Cancelled = Callable[[], bool]
+
+_MOST_CORRECTIONS = 8  # In one batch. One is usual, and a few where ranks fall by many digits.
+_NEVER = 1 << 62
 
 
 class Updater:
     """The arrays of a live graph, and all that writes to them."""
 
     partition: parts.LivePartition
+    _cancelled: Cancelled | None = None
 
     def __init__(
         self, graph: Csr, weights: Floats, alive: Flags, settings: Settings, threads: int, policy: Policy
@@ -35,14 +41,15 @@ class Updater:
         self.ranks = ranks.allocate(self._capacity_for(n), settings)
         self.state = self.ranks.state[0]
         self.state["slots"], self.ranks.weight[:n], self.ranks.vertex["alive"][:n] = n, weights, alive
-        self.log = np.empty(0, LOGGED_EDGE)
+        self.sweeper = Sweeper()
+        self._bitmap = np.zeros(len(self.edges.loop) // 64 + 1, np.int64)
         self._outcome = np.zeros(6, np.int64)
         self._rebuild_totals()
 
     def apply(self, edits: Records, calls: int) -> Applied:
         counts = np.zeros((calls, editing.COUNTS), np.int64)
         rebuilt = self._edit(edits, counts, self._prepare_for(edits))
-        solves, rebuilds = self.settle(*self._rebuild_partition()) if rebuilt else self.settle()
+        solves, rebuilds = self._settle(*self._rebuild_partition()) if rebuilt else self._settle()
         visited, reranked, scanned, vertices, components, rows = self._outcome.tolist()
         return Applied(
             counts,
@@ -72,7 +79,7 @@ class Updater:
         done = 0
         while True:
             stop, done, need = editing.edit(
-                self.edges, self.partition, self.ranks, self.log, edits, done, counts, work_limit
+                self.edges, self.partition, self.ranks, self._log, edits, done, counts, work_limit
             )
             if stop in (editing.DONE, editing.REBUILD_PARTITION):
                 return stop == editing.REBUILD_PARTITION
@@ -85,6 +92,7 @@ class Updater:
         if stop == editing.ADD_VERTICES:
             self.partition = parts.enlarged(self.partition, capacity)
             self.ranks = ranks.enlarged(self.ranks, capacity)
+            self._bitmap = np.zeros(capacity // 64 + 1, np.int64)
 
     def _rebuild_partition(self) -> tuple[Csr, Partition]:
         graph = self._csr()
@@ -95,25 +103,27 @@ class Updater:
         self.state["scanned"] += len(graph.targets)
         return graph, found
 
-    def settle(
-        self, graph: Csr | None = None, found: Partition | None = None, rescan: bool = False
-    ) -> tuple[int, int]:
+    def _settle(self, graph: Csr | None = None, found: Partition | None = None) -> tuple[int, int]:
         """Bring the residuals within their limits. Returns how many solves and residual rebuilds it took.
 
-        Pass the present `graph` and its partition if they are at hand, and `rescan` if a vertex that is not
-        queued may be over its limit.
+        Pass the present `graph` and its partition if they are at hand.
         """
         given_up = self.state["drift"] == ranks.UNKNOWN
-        solves, rebuilds, spent = 0, 0, 0
+        solves, rebuilds, spent, rescan = 0, 0, 0, False
+        corrections_left = _MOST_CORRECTIONS
         while True:
             cost_limit = max(spent // 2, self.policy.first_push)
+            wide = max(self.sweeper.wide, self.policy.least_wide) if corrections_left else _NEVER
             stop, cost = settling.settle(
-                self.edges, self.partition, self.ranks, cost_limit, rescan, self._outcome
+                self.edges, self.partition, self.ranks, self._bitmap, cost_limit, wide, rescan, self._outcome
             )
+            spent, rescan = spent + cost, False
             if stop == settling.DONE:
                 return solves, rebuilds
+            if stop == settling.WIDE:
+                corrections_left = corrections_left - 1 if self._sweep() else 0
+                continue
             self._before_fallback()
-            spent, rescan = spent + cost, False
             if stop == settling.REBUILD_RESIDUALS:
                 self._rebuild_totals()
                 self.rebuild_residuals()
@@ -135,8 +145,31 @@ class Updater:
                 ranks.rebuild_residuals(self.edges, self.ranks, below, np.empty(0))
                 solves += 1
 
+    def _sweep(self) -> bool:
+        """Sweep the frontier, or raise `sweeper.wide` above it. Returns False if it must be pushed."""
+        sweeper, policy = self.sweeper, self.policy
+        scc, width = push.largest_scc(self.edges, self.partition, self.ranks.queue[0, : self.state["queued"]])
+        self._catch_up()
+        rows = sweeper.rows_for(self, scc, width, partial(push.remaining_cost, self.edges, self.ranks))
+        if rows is None:
+            return width < sweeper.wide
+        self._before_fallback()
+        history = policy.tuning.history_at(self.settings.damping)
+        converged, passes = with_helpers(
+            rows, partial(sweeping.correct, rows, self.partition, self.ranks, scc, history)
+        )
+        self.state["scanned"] += passes * sweeper.entries
+        return bool(converged)
+
+    def _catch_up(self) -> None:
+        self.sweeper.catch_up(self.edges, self.ranks)
+
+    @property
+    def _log(self) -> Records:
+        return self.sweeper.log
+
     def _before_fallback(self) -> None:
-        """Called whenever pushing pauses, before anything that may write to every vertex."""
+        """Called before anything that may write to every vertex."""
 
     def _worth_solving(self, spent: int) -> int:
         """The size of a graph whose solve costs what this push does."""
@@ -144,24 +177,21 @@ class Updater:
         return int((spent + push.remaining_cost(self.edges, self.ranks)) / per_size)
 
     def _solve_warm(self, ids: Ids, graph: Csr, weights: Floats, found: Partition | None) -> None:
-        """Solve from the present ranks of `ids`, the vertices of `graph`. A component that passes is left be.
-
-        In a seeded graph the limits depend on the ranks. So the solver gets half of those of its start, and
-        runs again if some rank falls so far that even that half was too much.
-        """
+        """Solve from the present ranks of `ids`, the vertices of `graph`. Components that pass are kept."""
         vertex, state = self.ranks.vertex, self.state
-        prepared, solved = prepare(graph, found, self.threads), vertex["rank"][ids]
-        per_rank, floor = state["per_rank"] - ROUNDING_ALLOWANCE / 2, state["floor"]
-        fixed = np.maximum(state["per_slack"] * vertex["slack"][ids], LEAST_LIMIT)
-        while True:
-            scaled = (per_rank * solved + floor) / 2 if state["seeded"] else 0.0
-            solution = prepared.solve(weights, self.settings.damping, fixed + scaled, solved)
-            solved = solution.ranks
-            state["scanned"] += solution.edges_scanned
-            if not state["seeded"] or np.all(scaled <= per_rank * solved + floor):
-                break
-            self._before_fallback()
-        region.take_ranks(self.ranks, ids, solved)
+        solution = solve(
+            graph,
+            weights,
+            self.settings.damping,
+            np.maximum(state["per_slack"] * vertex["slack"][ids] + state["floor"], LEAST_LIMIT),
+            start=vertex["rank"][ids],
+            rank_share=state["per_rank"] - ROUNDING_ALLOWANCE / 2,
+            partition=found,
+            threads=self.threads,
+            cancelled=self._cancelled,
+        )
+        region.take_ranks(self.ranks, ids, solution.ranks)
+        state["scanned"] += solution.edges_scanned
 
     def _rebuild_totals(self) -> None:
         ranks.rebuild_totals(self.edges, self.ranks)

@@ -7,18 +7,23 @@ from rankd.core.base.rules import Settings
 from rankd.core.live.edits import ADD_EDGE, EDIT, SET_WEIGHT
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
+from rankd.core.solve.tuning import Tuning
 
 _RING = 300
+_SWEEPING = Policy(least_wide=1, wide_share=0, layout_per_size=0, tuning=Tuning(sliced_entries_per_thread=1))
 
 
 def warm_up() -> None:
     """Takes milliseconds once the kernels are cached. Runs the solver's too, as far as updates use them."""
     warm_up_edits()
-    graph = LiveGraph.solve(_ring(), np.ones(_RING), np.ones(_RING, bool), Settings(), 1)
+    graph = LiveGraph.solve(_ring(), np.ones(_RING), np.ones(_RING, bool), Settings(), 2)
     ids = np.arange(2, dtype=np.uint32)
     graph.verify()
     graph.has_edges(ids, ids)
-    graph.personalize(ids, np.ones(2), 1e-10).run_local()
+    graph.policy = _SWEEPING
+    graph.apply(np.array([(ADD_EDGE, 0, 0, 2, 1.0)], EDIT))
+    graph.apply(np.array([(ADD_EDGE, 0, 0, 3, 1.0)], EDIT))
+    graph.personalize(ids, np.ones(2), 1e-2).run_local()
     graph.policy = Policy(first_push=1, push_per_size=1.0)  # So that a small cycle goes to the solver.
     cycle = np.array([(ADD_EDGE, 0, _RING, _RING + 1, 2.0), (ADD_EDGE, 0, _RING + 1, _RING, 1.0)], EDIT)
     graph.preview(cycle)

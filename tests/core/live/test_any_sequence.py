@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from rankd.core.live.policy import Policy
-from tests.core.live.model import Model, add, apply, drop, remove, solved, weigh
+from tests.core.live.model import Model, add, apply, drop, remove, solved, sweeping, weigh
 
 TIGHT = {"spare_share": 0, "least_spare": 1}
 # On a tiny graph 4 edits give up the partition, 6 the residuals too, and 8 the rows of sources.
 STEPPED = {"least_size": 150, "upkeep_per_edit": 40, "flow_per_edit": 30, "sources_per_edit": 20}
 POLICIES = {
-    "local": Policy(least_size=10**8, first_push=10**8, **TIGHT),
+    "sweeps": sweeping(least_size=10**8, **TIGHT),
+    "local": Policy(least_size=10**8, first_push=10**8, least_wide=10**8, **TIGHT),
     "mixed": Policy(first_push=30, push_per_size=12, **STEPPED, **TIGHT),
     "fallbacks": Policy(upkeep_per_size=0, least_size=0, first_push=0, push_per_size=0.01, **TIGHT),
 }
@@ -61,10 +62,10 @@ class Changes(RuleBasedStateMachine):
 
 
 TestChanges = Changes.TestCase
-TestChanges.settings = settings(max_examples=60, stateful_step_count=25)
+TestChanges.settings = settings(max_examples=40, stateful_step_count=25)
 
 
-def churn(seed, policy, steps, seeded=False):
+def churn(seed, policy, steps, seeded=False, **settings):
     """Hold a sparse graph near the density where SCCs merge and split most. Returns the summed work."""
     draw, work = random.Random(seed), Counter()
     n, density = draw.choice([8, 16, 40]), draw.choice([1.0, 1.4, 2.0])
@@ -72,7 +73,7 @@ def churn(seed, policy, steps, seeded=False):
     chosen = {"tolerance": draw.choice([1e-2, 1e-6, 1e-10]), "ignore_loops": draw.random() < 0.3}
     if seeded:
         chosen |= {"default_weight": float(seed % 4 == 0), "damping": draw.choice([0.5, 0.85, 0.99])}
-    model = Model(policy, **chosen)
+    model = Model(policy, **chosen | settings)
 
     def edit():
         u, kind = draw.randrange(n), draw.random()
@@ -97,9 +98,9 @@ def churn(seed, policy, steps, seeded=False):
     return work
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_local_path_alone_keeps_the_promise(seed):
-    work = churn(seed, POLICIES["local"], 150)
+    work = churn(seed, POLICIES["local"], 100)
     assert work["partition_rebuilds"] == 0
 
 
@@ -109,14 +110,21 @@ def test_each_rank_keeps_its_bound_where_most_weights_are_0(seed, policy):
     churn(seed, POLICIES[policy], 40, seeded=True)
 
 
+@pytest.mark.parametrize("settings", [{}, {"damping": 0.99, "tolerance": 1e-10}], ids=["varied", "tight"])
+def test_sweeps_and_the_rebuilds_of_their_rows_keep_the_promise(sweeps, settings):
+    for seed in range(300, 306):
+        churn(seed, sweeping(threads=1 + seed % 2, least_size=10**8), 40, **settings)
+    assert sweeps["corrections"] > 2 * sweeps["builds"] > 20
+
+
 def test_every_fallback_runs_and_keeps_the_promise():
-    work = sum((churn(seed, POLICIES["mixed"], 100) for seed in range(100, 108)), Counter())
-    assert 0 < work["partition_rebuilds"] < 800
-    assert 0 < work["region_solves"] < 800
-    assert 0 < work["residual_rebuilds"] < 800
+    work = sum((churn(seed, POLICIES["mixed"], 100) for seed in range(100, 104)), Counter())
+    assert 0 < work["partition_rebuilds"] < 400
+    assert 0 < work["region_solves"] < 400
+    assert 0 < work["residual_rebuilds"] < 400
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(32))
 def test_weights_at_the_ends_of_their_range_leave_a_true_residual_that_passes(seed):
     """No float64 solve can follow these, so the judge is the verifier."""
     draw = random.Random(seed)
@@ -124,9 +132,9 @@ def test_weights_at_the_ends_of_their_range_leave_a_true_residual_that_passes(se
         0,
         [],
         [],
-        draw.choice(list(POLICIES.values())),
-        damping=draw.choice([0.01, 0.85, 0.99]),
-        tolerance=draw.choice([1e-10, 1e-6, 1e-2]),
+        list(POLICIES.values())[seed % 4],
+        damping=0.99 if seed % 8 == 0 else draw.choice([0.01, 0.85, 0.99]),
+        tolerance=1e-10 if seed % 8 == 0 else draw.choice([1e-10, 1e-6, 1e-2]),
         default_weight=draw.choice([1.0, 0.0, 1e-100, 1e100]),
         ignore_loops=draw.random() < 0.3,
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rankd.core.live.policy import Policy
-from tests.core.live.model import add, apply, remove, solved, weigh
+from tests.core.live.model import add, apply, remove, solved, sweeping, weigh
 
 MILLION = 1_000_000
 IDS = np.arange(MILLION)
@@ -101,10 +101,11 @@ def test_a_cycle_through_a_giant_scc_is_closed_without_reading_its_boundary():
     ("policy", "solves"),
     [
         (Policy(), False),
+        (sweeping(), False),
         (Policy(first_push=2000, push_per_size=3), True),
         (Policy(first_push=0, push_per_size=0.001, upkeep_per_size=0, least_size=0), True),
     ],
-    ids=["push", "region", "whole"],
+    ids=["push", "sweeps", "region", "whole"],
 )
 def test_upstream_and_unrelated_ranks_stay_bit_for_bit(policy, solves):
     random = np.random.default_rng(1)

@@ -1,5 +1,7 @@
 """Previews on graphs large enough to leave the local path. The stateful test covers the small ones."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,8 +9,7 @@ from rankd.core.errors import CancelledError
 from rankd.core.live import edges, region
 from rankd.core.live.edges import IN, OUT
 from rankd.core.live.edits import EDIT
-from rankd.core.live.policy import Policy
-from tests.core.live.model import add, apply, assert_right, drop, remove, snapshot, solved, weigh
+from tests.core.live.model import add, apply, assert_right, drop, remove, snapshot, solved, sweeping, weigh
 
 N = 2000
 PAIRS = np.random.default_rng(1).integers(N, size=(2, 4 * N))
@@ -23,7 +24,7 @@ every_batch = pytest.mark.parametrize("batch", BATCHES.values(), ids=BATCHES)
 
 
 def start():
-    return solved(N, *PAIRS, Policy(first_push=500), tolerance=1e-8)
+    return solved(N, *PAIRS, sweeping(first_push=500, least_wide=500, overlay_share=0.02), tolerance=1e-8)
 
 
 @every_batch
@@ -44,12 +45,12 @@ def test_a_preview_gives_the_ranks_of_the_write_and_leaves_no_trace(batch):
 @every_batch
 @pytest.mark.parametrize("checks", [0, 1, 2])
 def test_a_cancelled_preview_leaves_no_trace(batch, checks):
-    graph, answers = start(), iter([False] * checks + [True])
+    graph, answers = start(), itertools.count()
     before = snapshot(graph)
     try:
-        graph.preview(np.array(batch, EDIT), lambda: next(answers))
+        graph.preview(np.array(batch, EDIT), lambda: next(answers) >= checks)
     except CancelledError:
-        assert next(answers, None) is None
+        assert next(answers) > checks
     else:
         assert checks == 2
     assert snapshot(graph) == before

@@ -9,11 +9,25 @@ from rankd.core.live import limits
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
 from tests import oracle
-from tests.core.live.model import Model, add, apply, assert_promise, drop, remove, solved, to_matrix, weigh
-
-both_paths = pytest.mark.parametrize(
-    "policy", [Policy(first_push=2000), Policy(least_size=10**8, first_push=10**9)], ids=["solver", "push"]
+from tests.core.live.model import (
+    Model,
+    add,
+    apply,
+    assert_promise,
+    drop,
+    remove,
+    solved,
+    sweeping,
+    to_matrix,
+    weigh,
 )
+
+POLICIES = {
+    "solver": Policy(first_push=2000, least_wide=10**9),
+    "push": Policy(least_size=10**8, first_push=10**9, least_wide=10**9),
+    "sweeps": sweeping(),
+}
+every_path = pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES)
 
 
 def assert_right(graph):
@@ -31,7 +45,7 @@ def test_walks_beyond_the_horizon_stay_under_a_quarter_of_the_floor(damping):
     assert damping**length / (1 - damping) ** 2 <= length * 1e-9 / 4
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("damping", [0.85, 0.99])
 def test_a_long_path_from_one_seed_is_right_where_ranks_underflow(policy, damping):
     n = 10_000
@@ -56,7 +70,7 @@ def test_residuals_that_all_sit_at_their_limits_on_a_path_still_prove_the_bound(
                 graph.verify()
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("damping", [0.85, 0.99])
 def test_the_only_edge_into_a_large_region_is_cut_and_put_back(policy, damping):
     sources, targets = np.hstack([random_edges(50, 300), random_edges(600, 2400, first=50)])
@@ -68,7 +82,7 @@ def test_the_only_edge_into_a_large_region_is_cut_and_put_back(policy, damping):
         assert (graph.ranks[50:].max() > 1e-6 * 1e-9 * 3) == reached
 
 
-@both_paths
+@every_path
 def test_the_last_seed_is_removed_and_another_added(policy):
     graph = solved(300, *random_edges(300, 1200), policy, seeds={0: 1.0})
     apply(graph, weigh(0, 0.0))
@@ -78,7 +92,7 @@ def test_the_last_seed_is_removed_and_another_added(policy):
     assert_right(graph)
 
 
-@both_paths
+@every_path
 def test_seeds_of_weight_1e_minus_50_and_1e50_come_and_go(policy):
     sources, targets = np.hstack([random_edges(150, 600), random_edges(150, 600, first=150), [[160], [7]]])
     graph = solved(300, sources, targets, policy, seeds={0: 1e50, 150: 1e-50})

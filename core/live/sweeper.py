@@ -1,0 +1,154 @@
+"""Sliced rows for a large SCC and all that it reaches, kept between updates.
+
+No edge leaves the set of vertices that have rows. So the rows account for all that a correction on
+them does to the graph. Edits are only logged as they are made, and the rows catch up with the log
+when they are next swept.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from rankd.core.base.arrays import NONE, Ids, Records
+from rankd.core.base.jit import kernel
+from rankd.core.live import region
+from rankd.core.live.compiled import subroutine
+from rankd.core.live.correction import Rows, new_rows
+from rankd.core.live.edge_log import LOGGED_EDGE
+from rankd.core.live.edges import IN, OUT, Edges, span, weight_at, weight_of
+from rankd.core.live.parts import MEMBERS, LivePartition
+from rankd.core.live.policy import Policy
+from rankd.core.live.ranks import Ranks
+from rankd.core.solve.sliced_edits import add_vertex, row_at, set_edge, set_out_weight
+from rankd.core.solve.sliced_layout import ROWS_USED, InEdges, SlicedRows, lay_out
+
+_ROW_SIZE = 4  # Entries that take as long to sweep as one row's vectors do.
+
+
+class Graph(Protocol):
+    """What the sweeper reads of an updater."""
+
+    edges: Edges
+    partition: LivePartition
+    ranks: Ranks
+    policy: Policy
+    threads: int
+
+
+class Sweeper:
+    """Decides when a frontier is swept instead of pushed, and holds the rows for that."""
+
+    def __init__(self) -> None:
+        self.rows: Rows | None = None
+        self.log = np.empty(0, LOGGED_EDGE)
+        self.lock = threading.Lock()  # For readers, which may run together.
+        self.wide = 0  # The least cost of a round of pushes at which the last SCC considered is swept.
+        self.debt = 0.0  # What wide frontiers were expected to cost to push, since rows were last built.
+        self.entries = 0
+
+    def drop(self) -> None:
+        self.rows, self.log = None, np.empty(0, LOGGED_EDGE)
+
+    def catch_up(self, edges: Edges, ranks: Ranks) -> None:
+        """Bring the rows up to date with the log, and empty it. Drops them if it has overflowed."""
+        if logged := int(ranks.state["logged"][0]):
+            if logged > len(self.log):
+                self.drop()
+            self.follow(edges, ranks, self.log[:logged])
+            ranks.state["logged"] = 0
+
+    def follow(self, edges: Edges, ranks: Ranks, log: Records) -> None:
+        """Give the logged edges their present weights in the rows. Drops rows that cannot take that."""
+        if self.rows and not _follow(self.rows.layout, self.rows.members, edges, ranks, log):
+            self.drop()
+
+    def rows_for(self, graph: Graph, scc: int, width: int, pushing_cost: Callable[[], float]) -> Rows | None:
+        """Rows that hold the SCC, if a frontier of this `width` in it should be swept. Needs an empty log.
+
+        New rows are built only once pushing has cost as much as they do. So a graph whose changes alternate
+        between large SCCs loses little to building them again and again.
+        """
+        policy, member = graph.policy, int(graph.partition.part["head"][scc, MEMBERS])
+        rows = self.rows
+        if rows and member < len(rows.layout.row_of) and rows.layout.row_of[member] != NONE:
+            size = self.entries + _ROW_SIZE * len(rows.members)
+        else:
+            state, rows = graph.ranks.state[0], None
+            size = graph.partition.part["size"][scc] * (state["edges"] / state["vertices"] + _ROW_SIZE)
+        self.wide = int(policy.wide_share * size)
+        if width < self.wide:
+            return None
+        if rows is None:
+            self.debt += pushing_cost()
+            if self.debt >= policy.layout_per_size * size:
+                rows = self._build(graph, member)
+        return rows
+
+    def _build(self, graph: Graph, member: int) -> Rows:
+        """Lay out all that `member` reaches. Reads their edges three times."""
+        self.drop()
+        edges, ranks, policy = graph.edges, graph.ranks, graph.policy
+        vertices = region.reached_from(edges, graph.partition, ranks, np.array([member], np.uint32))
+        firsts = edges.row["start"][IN].copy()
+        inward = InEdges(firsts, firsts + edges.row["degree"][IN], edges.ends, edges.weights)
+        changes = int(policy.overlay_share * edges.row["degree"][IN, vertices].sum()) + 1
+        layout = lay_out(
+            inward,
+            ranks.vertex["out_weight"].copy(),
+            vertices,
+            graph.threads,
+            spare_rows=int(policy.overlay_share * len(vertices)) + 1,
+            overlay_entries=changes,
+            tuning=policy.tuning,
+        )
+        _set_loops(layout, edges, ranks, vertices)
+        self.rows, self.log = new_rows(layout, vertices, policy.tuning), np.empty(changes, LOGGED_EDGE)
+        self.debt, self.entries = 0.0, int(layout.starts[-1])
+        return self.rows
+
+
+@kernel
+def _set_loops(layout: SlicedRows, edges: Edges, ranks: Ranks, vertices: Ids) -> None:
+    """Enter the loops of `vertices`, which are in no row of `edges`. One pass over them."""
+    for v in vertices:
+        if ranks.vertex[v].looped:
+            _describe(layout, edges, ranks, v)
+
+
+@subroutine
+def _describe(layout: SlicedRows, edges: Edges, ranks: Ranks, v: int) -> bool:
+    return set_out_weight(layout, v, ranks.vertex[v].out_weight, edges.loop[v] * ranks.vertex[v].looped)
+
+
+@subroutine
+def _enter(layout: SlicedRows, ranks: Ranks, u: int, v: int, weight: float) -> bool:
+    """Set an edge from a vertex that has a row. Its target gets one too, still without its out-edges."""
+    if weight and row_at(layout, v) == NONE and not add_vertex(layout, v, ranks.vertex[v].out_weight, 0.0):
+        return False
+    return set_edge(layout, u, v, weight)
+
+
+@kernel
+def _follow(layout: SlicedRows, members: Ids, edges: Edges, ranks: Ranks, log: Records) -> bool:
+    """Copy the logged edges from the graph to the rows, and add rows for all that they newly reach.
+
+    Returns False if the rows run out of room, which leaves them invalid. Each edge costs a scan of its row.
+    """
+    row = layout.used[ROWS_USED]
+    for entry in log:
+        u, v = entry.source, entry.target
+        if row_at(layout, np.int64(u)) == NONE:
+            continue
+        if not (_enter(layout, ranks, u, v, weight_of(edges, u, v)) and _describe(layout, edges, ranks, u)):
+            return False
+    while row < layout.used[ROWS_USED]:
+        u = members[row] = layout.vertices[row]
+        for e in span(edges, OUT, u):
+            if not _enter(layout, ranks, u, edges.ends[e], weight_at(edges, e)):
+                return False
+        if not _describe(layout, edges, ranks, u):
+            return False
+        row += 1
+    return True
