@@ -64,7 +64,7 @@ def _read_options(
     ] = None,
     separator: Annotated[
         str | None,
-        _flag(_LAYOUT, "--separator", "MARKS", "tab, comma, semicolon, pipe, space, or such as ::"),
+        _flag(_LAYOUT, "--separator", "MARKS", "tab, comma, semicolon, pipe, space or any marks."),
     ] = None,
     encoding: Annotated[str | None, _flag(_LAYOUT, "--encoding", "NAME", "Such as utf-8 or cp1251.")] = None,
     comments: Annotated[

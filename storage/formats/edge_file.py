@@ -316,6 +316,3 @@ def _lines_before(part: FilePart) -> int:
         return 0
     with open(part.path, "rb") as stream:
         return sum(chunk.text.count(b"\n") for chunk in Text(stream, "latin-1", part.span.start))
-
-
-Piece, plan_pieces, read_piece = FilePart, plan_parts, read_part  # As `daemon.batch` imports them.

@@ -30,6 +30,8 @@ def refuse_foreign(lines: list[str]) -> None:
     )
     for name, pattern in _FOREIGN.items():
         if re.match(pattern, first, re.IGNORECASE):
+            if name == "JSON" and "{" in first:  # No separator would make edges of objects.
+                raise InvalidInputError("looks like JSON, but neither JSON Lines nor node-link; convert it")
             raise InvalidInputError(
                 f"looks like {name}, not a list of edges; convert it, or if it is one, give --separator"
             )

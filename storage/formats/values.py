@@ -271,6 +271,3 @@ def undirected_rows(direction: Array) -> Flags:
     return (
         among(direction, ["undirected", "mutual"]) if is_text(direction) else np.zeros(len(direction), bool)
     )
-
-
-EdgeBlock = EdgeBatch  # As `daemon.batch` imports it.

@@ -12,8 +12,11 @@ import pytest
 
 from rankd.daemon.cli import ingestion, run
 from rankd.daemon.client import event_batches
+from rankd.protos import rankd_pb2 as pb
 from rankd.storage.formats import arriving, sampling, streams
 from tests.daemon.daemons import LocalDaemon, eventually
+from tests.daemon.events import unpacked
+from tests.daemon.nats_servers import NatsServers
 from tests.storage.formats.samples import pairs
 
 GRAPH_NUMBERS = count()
@@ -158,6 +161,17 @@ def test_rank_gives_the_ranks_that_a_daemon_has_after_the_same_stream(ingest, ra
     assert {record.vertex: record.rank for record in client.export()} == once
     assert rankd("import", log, "--replace", "--time", 3, "--duplicates", "sum").code == 0
     assert {record.vertex: record.rank for record in client.export()} == once
+
+
+def test_rows_are_published_to_nats_once_each(command, log, tmp_path):
+    with NatsServers(tmp_path) as servers:
+        servers.add_stream("likes")
+        for content in "a b\nb c\n", "a b\nb c\nc d\n":
+            log.write_text(content)
+            outcome = command("ingest", log, "--producer", "p", "--format", "json", *servers.flags("likes"))
+        assert (result(outcome)["position"], result(outcome)["sequence"] > 0) == (3, True)
+        sent = [pb.SendEventsRequest.FromString(message.data or b"") for message in servers.messages("likes")]
+    assert [event[1] for request in sent for event in unpacked(request.columns)] == ["a", "b", "c"]
 
 
 @contextmanager
