@@ -152,14 +152,14 @@ def test_late_events_are_reported_and_the_event_clock_suggested(ingest, client):
 
 
 @pytest.mark.parametrize("client", [{"half_life": 60, "ttl": 200, "clock": "event"}], indirect=True)
-def test_rank_gives_the_ranks_that_a_daemon_has_after_the_same_stream(ingest, rankd, client, log):
+@pytest.mark.parametrize("load", [("ingest", "--op", "increment"), ("import", "--duplicates", "sum")])
+def test_rank_gives_the_ranks_that_a_daemon_has_after_the_same_stream(rankd, client, log, load):
     seeded = random.Random(2)
     rows = [(seeded.randrange(9), seeded.randrange(9), 1_700_000_000_000 + 9000 * i) for i in range(60)]
-    ingest("".join("%d %d %d\n" % row for row in rows), "--op", "increment", "--time", 3)  # noqa: UP031
+    log.write_text("".join(f"{u} {v} {time}\n" for u, v, time in rows))
+    assert rankd(*load, log, "--time", 3).code == 0
     flags = "--time", 3, "--half-life", "1m", "--ttl", "200s", "--duplicates", "sum", "--format", "json"
     once = pytest.approx({row["vertex"]: row["rank"] for row in json.loads(rankd("rank", log, *flags).out)})
-    assert {record.vertex: record.rank for record in client.export()} == once
-    assert rankd("import", log, "--replace", "--time", 3, "--duplicates", "sum").code == 0
     assert {record.vertex: record.rank for record in client.export()} == once
 
 

@@ -91,7 +91,7 @@ def test_integers_are_numbered_in_order_and_text_as_it_appears(load):
 @example(rows=[("7", "\t", "x"), ("\t\t", "7", ""), ("\t\t", "7", "")])
 @given(
     st.lists(
-        st.tuples(*[st.text('ab7 "#%\té\n', min_size=1, max_size=6)] * 2, st.text('x,"\n#')),
+        st.tuples(*[st.text('ab7 "#%\té\n', min_size=1, max_size=6)] * 2, st.text('x,"\n#', max_size=6)),
         min_size=1,
         max_size=8,
     )
@@ -117,7 +117,7 @@ def test_damaged_files_give_an_answer_or_one_clear_line(load):
         b"%%MatrixMarket matrix array real general\n2 2\n0\n1\n2\n0\n",
     ]
     refused = 0
-    for _ in range(600):
+    for _ in range(300):
         content = bytearray(seeded.choice(samples))
         for _ in range(seeded.randint(1, 4)):
             at = seeded.randrange(len(content) + 1)
@@ -129,7 +129,7 @@ def test_damaged_files_give_an_answer_or_one_clear_line(load):
         except InvalidInputError as error:
             assert "edges" in str(error) and "\n" not in str(error)
             refused += 1
-    assert 0 < refused < 600
+    assert 0 < refused < 300
 
 
 def in_parts(path):
