@@ -19,13 +19,13 @@ from rankd.core.base.intrinsics import atomic_add, prefetch
 from rankd.core.base.jit import inlined, kernel
 from rankd.core.solve.lanes import LANES
 from rankd.core.solve.residual import two_sum
+from rankd.core.solve.sliced_order import order_rows
 from rankd.core.solve.threads import in_parts, run_together
 from rankd.core.solve.tuning import Tuning
 
 # The indices of `SlicedRows.used`.
 OVERLAY_USED, ROWS_USED = range(2)
 
-_ROW_WORK = 2  # Entries that take as long to sweep as a row takes to finish.
 _LOOK_AHEAD = 8  # Rows that take about one memory latency.
 
 
@@ -110,15 +110,13 @@ def allocate(
     overlay_entries: int = 0,
 ) -> SlicedRows:
     """The first half of `lay_out`: a layout without entries, whose rows can take `lengths` of them."""
-    spare_rows += -spare_rows % LANES
-    filled = len(vertices) + -len(vertices) % LANES
-    rows = filled + spare_rows
+    size = len(vertices)
+    rows = size + -size % LANES + spare_rows + -spare_rows % LANES
+    team = max(1, min(threads, int(lengths.sum()) // tuning.sliced_entries_per_thread))
     by_row, starts = np.full(rows, NONE, np.uint32), np.zeros(rows + 1, np.int64)
-    _sort_rows(vertices, lengths, np.zeros((3, tuning.long_row + 1), np.int64), by_row, starts)
+    bands = order_rows(vertices, lengths, team, tuning, by_row, starts)
     _place_rows(starts, tuning.long_row)
-
     entries = int(starts[-1])
-    team = max(1, min(threads, entries // tuning.sliced_entries_per_thread))
     layout = SlicedRows(
         vertices=by_row,
         row_of=np.full(len(out_weights), NONE, np.uint32),
@@ -128,11 +126,11 @@ def allocate(
         units=np.ones(rows),
         shares=np.ones(rows),
         loop_shares=np.zeros(rows),
-        bands=_cut_into_bands(starts, team, tuning),
+        bands=bands,
         overlay_rows=np.empty(overlay_entries, np.uint32),
         overlay_next=np.empty(overlay_entries, np.uint32),
         overlay_first=np.full(rows if overlay_entries else 0, NONE, np.uint32),
-        used=np.array([0, len(vertices)], np.int64),
+        used=np.array([0, size], np.int64),
         team=team,
     )
     _number_rows(layout, out_weights)
@@ -147,14 +145,6 @@ def fill(layout: SlicedRows, edges: InEdges, out_weights: Floats, flows: Floats,
     """
     taken = np.zeros(1, np.int64)
     run_together([partial(_fill_bands, layout, edges, out_weights, flows, inflows, taken)] * layout.team)
-
-
-def _cut_into_bands(starts: Offsets, team: int, tuning: Tuning) -> Offsets:
-    """Bands of whole slices that take about the same time to sweep."""
-    rows = len(starts) - 1
-    work = starts[::LANES] + _ROW_WORK * np.arange(0, rows + 1, LANES)
-    count = max(rows // tuning.band_vertices + 1, tuning.sliced_bands_per_thread * team if team > 1 else 1)
-    return np.unique(work.searchsorted(np.arange(count + 1) * int(work[-1]) // count)) * LANES
 
 
 @inlined
@@ -227,29 +217,6 @@ def _count_entries(edges: InEdges, inside: Flags, vertices: Ids, lengths: Ids) -
             u = edges.sources[e]
             length += inside[u] & (u != v)
         lengths[i] = length
-
-
-@kernel
-def _sort_rows(vertices: Ids, lengths: Ids, counts: Offsets, by_row: Ids, row_lengths: Offsets) -> None:
-    """Fill `by_row` and `row_lengths` by a counting sort, shortest first. All long rows count as one length.
-
-    Rows of one slice cannot see each other's new values. So vertices of one length that follow each other,
-    and are often linked, are dealt to successive slices. Needs `counts` all 0, and takes linear time.
-    """
-    sizes, firsts, seen = counts[0], counts[1], counts[2]
-    longest = len(sizes) - 1
-    for length in lengths:
-        sizes[min(length, longest)] += 1
-    for key in range(longest):
-        firsts[key + 1] = firsts[key] + sizes[key]
-    for i in range(len(vertices)):
-        key = min(lengths[i], longest)
-        place, slices = seen[key], sizes[key] // LANES
-        seen[key] += 1
-        if key < longest and place < slices * LANES:
-            turn = np.uint32(place) // np.uint32(slices)
-            place = (place - turn * slices) * LANES + turn
-        by_row[firsts[key] + place], row_lengths[firsts[key] + place] = vertices[i], lengths[i]
 
 
 @kernel

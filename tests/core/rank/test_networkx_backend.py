@@ -14,7 +14,12 @@ def test_networkx_own_pagerank_tests_pass_through_the_backend(tmp_path):
     module = "networkx.algorithms.link_analysis.tests.test_pagerank"
     result = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-rx", "-p", "no:cacheprovider", "--pyargs", module],
-        env=os.environ | {"NETWORKX_TEST_BACKEND": "rankd", "NETWORKX_FALLBACK_TO_NX": ""},
+        env=os.environ
+        | {
+            "NETWORKX_TEST_BACKEND": "rankd",
+            "NETWORKX_FALLBACK_TO_NX": "",
+            "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+        },
         cwd=tmp_path,
         capture_output=True,
         text=True,

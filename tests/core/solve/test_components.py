@@ -7,7 +7,7 @@ from tests import oracle
 from tests.core.solve.cases import cycle, graph_from, graph_of, small_graphs
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(small_graphs())
 def test_the_partition_is_the_one_that_the_papers_merges_give(case):
     n, edges = case

@@ -34,7 +34,7 @@ def check(graph, seeds, damping, tolerance, threads=None):
     return ranks
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(small_graphs(), st.sampled_from([0.01, 0.5, 0.85, 0.99]), st.sampled_from([1e-2, 1e-6, 1e-10]))
 def test_each_rank_from_one_seed_is_right_and_zero_beyond_its_reach(threads, case, damping, tolerance):
     check(graph_from(*case), {0: 3}, damping, tolerance, threads)

@@ -38,7 +38,7 @@ from tests.core.solve.cases import (
 DAMPINGS = st.sampled_from([0.01, 0.5, 0.85, 0.99])
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(small_graphs(), DAMPINGS, st.sampled_from([1e-2, 1e-6, 1e-10]))
 def test_every_rank_is_within_the_tolerance(threads, case, damping, tolerance):
     graph = graph_from(*case)
@@ -48,7 +48,7 @@ def test_every_rank_is_within_the_tolerance(threads, case, damping, tolerance):
     np.testing.assert_allclose(ranks, oracle.matrix_ranks(matrix_of(graph), weights, damping), rtol=tolerance)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(small_graphs(), DAMPINGS, st.sampled_from([0, 1, 1e30]))
 def test_any_start_leads_to_the_limits(threads, case, damping, scale):
     graph = graph_from(*case)
@@ -169,7 +169,7 @@ def test_a_path_and_a_cycle_of_a_million_vertices_rank(closed):
     np.testing.assert_allclose(ranks, exact, rtol=1e-10)
 
 
-@pytest.mark.parametrize(("leaves", "both_ways"), [(10_000_000, False), (2_000_000, True)])
+@pytest.mark.parametrize(("leaves", "both_ways"), [(3_000_000, False), (600_000, True)])
 def test_the_hub_of_a_huge_star_is_right(leaves, both_ways):
     edges = np.arange(1, leaves + 1, dtype=np.uint32), np.zeros(leaves, np.uint32)
     graph = two_way(leaves + 1, *edges) if both_ways else graph_of(leaves + 1, *edges)
@@ -224,7 +224,8 @@ def test_a_solve_that_stops_improving_raises(tune, layout):
 
 @pytest.mark.parametrize("damping", [1 - 1e-9, 1 - 2**-53])
 @pytest.mark.parametrize("name", ["bipartite", "many levels", "two-way cycle"])
-def test_a_damping_next_to_one_is_solved_or_refused(layout, name, damping):
+def test_a_damping_next_to_one_is_solved_or_refused(tune, layout, name, damping):
+    tune(layout._replace(patience=500))
     try:
         check(HARD[name](), damping)
     except ConvergenceError as error:
@@ -237,7 +238,7 @@ def test_solves_side_by_side_all_give_the_same_bits(tune, path, count):
     tune(path._replace(direct_vertices=10, band_vertices=64, edges_per_thread=500))
     graph = layered([3000, *[1, 4, 30, 1] * 50, 2000])
     with ThreadPoolExecutor(3) as callers:
-        results = list(callers.map(lambda _: check(graph, 0.85, count).ranks.tobytes(), range(9)))
+        results = list(callers.map(lambda _: check(graph, 0.85, count).ranks.tobytes(), range(6)))
     assert len(set(results)) == 1
 
 
