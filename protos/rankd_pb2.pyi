@@ -2169,7 +2169,9 @@ class WatchChangesRequest(_message.Message):
     MIN_REVISION_FIELD_NUMBER: _builtins.int
     MIN_SEQUENCE_FIELD_NUMBER: _builtins.int
     threshold: _builtins.float
-    """Send a rank once it has moved by more than this share of the rank last sent. 0 sends every move. 0.01 if absent."""
+    """Send a rank once it has moved by more than this share of the smaller of it and the rank last sent.
+    0 sends every move, and it is 0.01 if absent.
+    """
     columns: _builtins.bool
     """Send `columns` in place of `ranks`."""
     graph: _builtins.str

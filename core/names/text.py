@@ -57,11 +57,6 @@ class NamesById(NamedTuple):
         _find_equal(*self, *other, ids, same)
         return same
 
-    def count_before(self, ids: Ids, v: int) -> int:
-        """How many of `ids` have a name before that of `v`."""
-        name = self.names(np.array([v], np.uint32)).text.tobytes()
-        return int(np.count_nonzero(self._compare_starts(ids, name, LENGTH_MASK) < 0))
-
     def _compare_starts(self, ids: Ids, name: bytes, length: int) -> Offsets:
         signs = np.empty(len(ids), np.int64)
         _compare_starts(self.text, self.spans, ids, as_text(name), length, signs)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+from rankd.core.base.rules import Settings
 from rankd.core.errors import (
     CancelledError,
     LimitExceededError,
@@ -25,6 +26,7 @@ from rankd.daemon.engine.backlog import Backlog, Cancelled, Commit, Receipt, nev
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.storage.store import failpoints
+from rankd.storage.store.events import pack_tick
 from rankd.storage.store.log import STREAM, Entry, Position
 from rankd.storage.store.store import Store
 
@@ -48,19 +50,19 @@ class NearLimitError(Exception):
 
 
 class Write:
-    """A place in the commit queue. `events` are the change's, after any tick of the clock."""
+    """A place in the commit queue. `time` is the daemon's, and by default that of the commit."""
 
-    __slots__ = ("advance", "cancelled", "change", "events", "if_revision", "outcome", "wake")
+    __slots__ = ("advance", "cancelled", "change", "if_revision", "outcome", "time", "wake")
 
     def __init__(
         self,
         change: Change,
-        events: bytes,
         if_revision: int | None = None,
         advance: Advance | None = None,
         cancelled: Cancelled = never,
+        time: float | None = None,
     ) -> None:
-        self.change, self.events = change, events
+        self.change, self.time = change, time
         self.if_revision, self.advance, self.cancelled = if_revision, advance, cancelled
         self.outcome: Receipt | Exception | None = None
         self.wake = threading.Lock()
@@ -112,7 +114,7 @@ class Committer:
     @contextmanager
     def alone(self) -> Iterator[None]:
         """Hold back all other commits until the block ends."""
-        place = Write(_NO_CHANGE, b"")
+        place = Write(_NO_CHANGE)
         self._wait(place)
         try:
             yield
@@ -127,7 +129,7 @@ class Committer:
         revision, clock_runs, positions = self.revision, self.clock_runs, ChainMap({}, self.positions)
         record, receipts, accepted = [], [], []
         for write in writes:
-            change = write.change
+            change, moves = write.change, write.advance is None or write.advance.rows > 0
             try:
                 if write.cancelled():
                     raise CancelledError("the call was cancelled before its commit, so nothing was changed")
@@ -139,9 +141,12 @@ class Committer:
                 if position is not None and position is positions.get(position.producer):  # A repeated batch.
                     accepted.append((write, Receipt(Entry(revision, b"", position), repeated=True)))
                     continue
-                # A stream's messages have been judged already, each against its own timestamp.
-                if settings.is_timed and not (position and position.producer == STREAM):
-                    change.check_times(settings, clock_runs, time.time())
+                events = change.packed
+                # A stream's messages have been judged and stamped already, each by its own timestamp.
+                if settings.is_timed and not (position and (position.producer == STREAM or not moves)):
+                    now = time.time() if write.time is None else write.time
+                    change.check_times(settings, clock_runs, now)
+                    events = stamped(events, settings, now)
                 more = items + change.items
                 fits = (
                     summary.vertices + 2 * more <= limits.max_vertices
@@ -152,11 +157,11 @@ class Committer:
             except (RankdError, NearLimitError) as error:
                 write.outcome = error
                 continue
-            revision += write.advance is None or write.advance.rows > 0
+            revision += moves
             items, clock_runs = more, clock_runs or bool(change.events)  # Or its times would be refused.
             if position:
                 positions[position.producer] = position
-            record.append(Entry(revision, write.events, position))
+            record.append(Entry(revision, events, position))
             receipts.append(Receipt(record[-1], change.events, change.items))
             accepted.append((write, receipts[-1]))
 
@@ -227,7 +232,7 @@ class Committer:
                 if write.change is _NO_CHANGE or size > _RECORD_BYTES:
                     break
                 writes.append(write)
-                size += len(write.events)
+                size += len(write.change.packed)
         return writes
 
     def _leave(self, writes: list[Write]) -> None:
@@ -239,6 +244,11 @@ class Committer:
         for write in writes[1:]:
             write.outcome = write.outcome or _interrupted()
             write.wake.release()
+
+
+def stamped(events: bytes, settings: Settings, now: float) -> bytes:
+    """On the wall clock every write begins with the daemon's time, so that a replay needs no clock."""
+    return pack_tick(now) + events if settings.is_timed and settings.clock == "wall" else events
 
 
 def _interrupted() -> UnavailableError:

@@ -19,7 +19,7 @@ from rankd.daemon.api.results import Status, WriteResult
 from rankd.daemon.engine import bulk
 from rankd.daemon.engine.backlog import Cancelled, Receipt, never
 from rankd.daemon.engine.change import Change, Message
-from rankd.daemon.engine.committer import NEW_EPOCH, Advance, Write, current_position
+from rankd.daemon.engine.committer import NEW_EPOCH, Advance, Write, current_position, stamped
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.daemon.engine.memory import give_back_memory, memory_as_limit
 from rankd.daemon.engine.pipeline import Pipeline
@@ -177,7 +177,7 @@ class Engine(Reader):
         """The producer's durable position. Epoch 0 opens a new epoch, which shuts out all earlier ones."""
         if epoch:
             return current_position(self._committer.positions.get(producer), producer, epoch)
-        write = Write(Change(), b"", advance=Advance(producer, NEW_EPOCH), cancelled=cancelled)
+        write = Write(Change(), advance=Advance(producer, NEW_EPOCH), cancelled=cancelled)
         with self._pipeline.call(limited=False):
             position = self._pipeline.submit(write, wait=False).position
         assert position is not None
@@ -215,10 +215,10 @@ class Engine(Reader):
     def drafted(self, change: Change) -> Iterator[tuple[NamedGraph, Records]]:
         """The locked graph, and the edits that `change` would make of it. Its new vertices have names."""
         with self.locked_graph() as graph:
-            change.check_times(graph.settings, graph.events.clock is not None, time.time())
-            with graph.drafted(
-                change.packed if self.replica else self._pipeline.stamped(change.packed)
-            ) as folded:
+            clock = graph.events.clock
+            change.check_times(graph.settings, clock is not None, time.time())
+            now = clock if self.replica and clock is not None else time.time()
+            with graph.drafted(stamped(change.packed, graph.settings, now)) as folded:
                 yield graph, folded.edits
 
     @property
@@ -247,10 +247,11 @@ class Engine(Reader):
             except InvalidInputError as error:
                 change = Change()
                 skipped.append((sequence, error))
-            parts.append(self._pipeline.stamped(change.packed, stamp))
+            parts.append(stamped(change.packed, settings, stamp))
             clock_runs = clock_runs or bool(change.events)
             joined.events, joined.items = joined.events + change.events, joined.items + change.items
-        write = Write(joined, b"".join(parts), advance=Advance(STREAM, identity, first - 1, len(messages)))
+        joined.packed = b"".join(parts)
+        write = Write(joined, advance=Advance(STREAM, identity, first - 1, len(messages)))
         with self._pipeline.call(limited=False):
             self._pipeline.submit(write, wait=False)
         return skipped
@@ -298,15 +299,13 @@ class Engine(Reader):
         wait: bool,
     ) -> Receipt:
         self._leave_stream()
-        write = Write(change, self._pipeline.stamped(change.packed), if_revision, advance, cancelled)
+        write = Write(change, if_revision, advance, cancelled)
         return self._pipeline.submit(write, wait)
 
     def _leave_stream(self) -> None:
         """After a direct write the graph is no longer its stream's, and must not follow it on in silence."""
         if (position := self.stream_position) and position.epoch:
-            self._pipeline.submit(
-                Write(Change(), b"", advance=Advance(STREAM, 0, position.count)), wait=False
-            )
+            self._pipeline.submit(Write(Change(), advance=Advance(STREAM, 0, position.count)), wait=False)
 
     def _published(self, work: Work) -> None:
         self._notifier.notify()

@@ -59,7 +59,8 @@ class NamedGraph:
         positions: Iterable[Position] = (),
         cancelled: Callable[[], bool] | None = None,
     ) -> Self:
-        live = LiveGraph.solve(graph.edges, graph.weights, np.ones(graph.names.size, bool), settings, threads)
+        alive = np.ones(graph.names.size, bool)
+        live = LiveGraph.solve(graph.edges, graph.weights, alive, settings, threads, cancelled)
         return cls(
             NameTable(graph.names),
             live,

@@ -31,7 +31,3 @@ class FairLock:
         """Guests come one at a time, so the lock's main user waits for one of them at most."""
         with self._guests, self:
             yield
-
-
-GraphTurns = FairLock
-FairLock.reading = FairLock.as_guest  # type: ignore[attr-defined]

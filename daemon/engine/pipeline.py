@@ -19,10 +19,9 @@ from rankd.daemon.engine.background import Background
 from rankd.daemon.engine.backlog import Backlog, Cancelled, Commit, Receipt
 from rankd.daemon.engine.bulk import check_size
 from rankd.daemon.engine.change import Change
-from rankd.daemon.engine.committer import Committer, NearLimitError, Write
+from rankd.daemon.engine.committer import Committer, NearLimitError, Write, stamped
 from rankd.daemon.engine.ranker import Ranker
 from rankd.daemon.engine.recovery import Loaded
-from rankd.storage.store.events import pack_tick
 from rankd.storage.store.store import Store
 
 log = logging.getLogger("rankd")
@@ -96,16 +95,9 @@ class Pipeline:
                 if self._closing:
                     self._calls_changed.notify_all()
 
-    def stamped(self, events: bytes, now: float | None = None) -> bytes:
-        """On the wall clock every write begins with the daemon's time, so that a replay needs no clock."""
-        settings = self.ranker.graph.settings
-        if settings.is_timed and settings.clock == "wall":
-            return pack_tick(time.time() if now is None else now) + events
-        return events
-
     def submit(self, write: Write, wait: bool) -> Receipt:
         """Returns once the write is durable and, with `wait`, ranked."""
-        self.backlog.wait_for_room(len(write.events), write.cancelled)
+        self.backlog.wait_for_room(len(write.change.packed), write.cancelled)
         try:
             receipt = self.committer.commit(write)
         except NearLimitError:
@@ -136,7 +128,7 @@ class Pipeline:
             with self.ranker.locked_graph() as graph:
                 due = graph.events.is_due(now)
             if due:
-                self.committer.commit(Write(Change(), pack_tick(now)))
+                self.committer.commit(Write(Change()))
 
     def _rank_or_delegate(self) -> None:
         """A caller ranks its own write if the ranker is idle, which saves two hand-overs between threads."""
@@ -159,7 +151,12 @@ class Pipeline:
                     "max_vertices, max_edges: the graph is near one of them, and its size is unknown until a "
                     f"solve succeeds: {failure.message}"
                 )
-            with self.ranker.locked_graph() as graph, graph.drafted(write.events) as folded:
+            write.time = time.time()  # So that the commit expires what the trial did.
+            events, settings = write.change.packed, self.ranker.graph.settings
+            if not self._following:
+                write.change.check_times(settings, self.committer.clock_runs, write.time)
+                events = stamped(events, settings, write.time)
+            with self.ranker.locked_graph() as graph, graph.drafted(events) as folded:
                 counts, before = EventCounts(*folded.counts[0].tolist()), graph.view.summary
             vertices = before.vertices + counts.vertices_added - counts.vertices_removed
             edges = before.edges + counts.edges_added - counts.edges_removed - counts.edges_expired

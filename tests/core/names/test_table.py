@@ -39,4 +39,3 @@ def test_the_best_come_by_score_and_then_by_name(k):
     scores = np.array(random.choices([0.0, 1.0, 2.5], k=200))
     expected = sorted(range(200), key=lambda i: (-scores[i], names[ids[i]]))[:k]
     assert names_by_id.best(ids, scores, k).tolist() == expected
-    assert names_by_id.count_before(ids, 5) == sum(names[v] < names[5] for v in ids)

@@ -14,7 +14,7 @@ import pytest
 from rankd.core.base.arrays import Names
 from rankd.core.errors import InvalidInputError, LimitExceededError
 from rankd.daemon.api.events import pack_events
-from rankd.daemon.engine import Engine, pipeline, ranker, replacing
+from rankd.daemon.engine import Engine, committer, pipeline, ranker, replacing
 from rankd.daemon.engine.change import Change
 from rankd.protos import rankd_pb2 as pb
 from tests.daemon.engine.events import (
@@ -46,7 +46,7 @@ def wall(monkeypatch):
     """The daemon's time, which the test moves. No timer runs: only writes tick."""
     clock = SimpleNamespace(now=START, monotonic=time.monotonic)
     clock.time = lambda: clock.now
-    for module in pipeline, replacing:
+    for module in committer, pipeline, replacing:
         monkeypatch.setattr(module, "time", clock)
     monkeypatch.setattr(pipeline.Pipeline, "_next_tick", lambda _: math.inf)
     return clock

@@ -9,7 +9,7 @@ from rankd.core.live.personalized import PersonalizedRanking
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from rankd.daemon.engine.filters import Filter
-from rankd.daemon.engine.locking import GraphTurns
+from rankd.daemon.engine.locking import FairLock
 from rankd.daemon.engine.personalized import Options
 from tests import oracle
 from tests.daemon.engine.model import Model, edge_table, exported, random_edges
@@ -193,17 +193,17 @@ def test_a_long_walk_lets_writes_pass_and_keeps_its_revisions_names(engine, monk
 
 
 def test_the_writer_waits_for_one_reader_at_most():
-    turns, order = GraphTurns(), []
+    turns, order = FairLock(), []
 
     def read():
-        with turns.reading():
+        with turns.as_guest():
             order.append("reader")
 
     def write():
         with turns:
             order.append("writer")
 
-    with turns.reading():
+    with turns.as_guest():
         waiting = [in_thread(read) for _ in range(8)]
         waiting.append(in_thread(write))
         until(turns._next.locked)

@@ -285,3 +285,14 @@ def test_a_streams_messages_count_once_on_the_streams_own_clock(folder):
         assert count_of(engine) == 0
         engine.write(counting())
         assert engine.stream_position[1:] == (0, 4)
+
+
+def test_a_long_recompute_stops_in_its_solve_when_it_is_cancelled(engine, monkeypatch):
+    ring = [(str(i), str((i + hop) % 20_000), 1.0 + i % 7) for i in range(20_000) for hop in (-1, 1)]
+    engine.load(edge_table(ring))
+    solving, solve = threading.Event(), LiveGraph.solve
+    monkeypatch.setattr(LiveGraph, "solve", lambda *arguments: solving.set() or solve(*arguments))
+    monkeypatch.setattr(Store, "prepare", lambda *_: pytest.fail("the solve ran to its end"))
+    with pytest.raises(CancelledError):
+        engine.recompute(1 - 1e-7, None, solving.is_set)
+    assert (engine.durable_revision, engine.status().damping) == (1, 0.85)

@@ -12,10 +12,11 @@ from rankd.core.events.replay import graph_after
 from rankd.daemon.engine import Engine
 from rankd.daemon.engine.change import Change
 from rankd.storage.store.snapshot import read_snapshot
+from rankd.storage.store.store import Store
 from tests.daemon.engine.events import as_columns, check, counts_of, increment, stored_graph
 from tests.daemon.engine.model import edge_table, exported, random_edges
 from tests.daemon.engine.test_damage import rewritten
-from tests.daemon.engine.threads import until
+from tests.daemon.engine.threads import PATIENCE, held_in, queued, until
 from tests.event_model import EventModel
 
 
@@ -175,3 +176,12 @@ def test_a_snapshot_whose_history_does_not_fit_is_refused(replay, column, value)
     getattr(image.history, column)[0] = value
     with pytest.raises(DamagedDataError, match="history"):
         engine.restore(rewritten(image))
+
+
+def test_a_write_that_queues_behind_a_restore_follows_the_restored_settings(engine, tmp_path, monkeypatch):
+    with Engine.open(tmp_path / "timed", {"half_life": 60.0, "ttl": 3600.0}) as timed:
+        saved = list(timed.snapshot()[1])
+    with held_in(monkeypatch, Store, "prepare", lambda: engine.restore(saved)):
+        (write,) = queued(engine, lambda: engine.write(Change([("a", "b", 1.0)])))
+    assert write.result(PATIENCE).edges_added == 1
+    assert engine.status().time == pytest.approx(time.time(), abs=PATIENCE)
