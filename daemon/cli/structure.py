@@ -1,7 +1,6 @@
 """A graph's partition, as `rankd inspect` gathers and prints it."""
 
 import tempfile
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -46,12 +45,12 @@ def of_export(client: "Client") -> Structure:
 
 
 def of_snapshot(client: "Client") -> Structure:
-    from rankd.storage.store.snapshot import PIECE_BYTES, read_snapshot
+    from rankd.storage.store.snapshot import file_chunks, read_snapshot
 
     with tempfile.TemporaryDirectory() as folder:
         client.snapshot(path := Path(folder, "graph.rankd"))
         with path.open("rb") as file:
-            image = read_snapshot(iter(partial(file.read, PIECE_BYTES), b""))
+            image = read_snapshot(file_chunks(file))
     alive = image.component != NONE
     ids = (np.cumsum(alive) - 1).astype(np.uint32)
     graph = Csr(image.graph.offsets[np.append(alive, True)], ids[image.graph.targets], np.empty(0))

@@ -16,11 +16,11 @@ from rankd.core.base.arrays import EdgeTable, Floats, Ids, Names
 from rankd.core.errors import InvalidInputError
 from rankd.storage.formats.order import take_names
 from rankd.storage.formats.output import (
-    _FORMULA,
+    FORMULA,
     Format,
-    _destination,
-    _write_all,
     choose_format,
+    open_destination,
+    write_all,
     write_rows,
 )
 
@@ -71,7 +71,7 @@ def _check(names: Names, format: Format) -> None:
             raise InvalidInputError(
                 f"the name {name[:40]!r} has a control code that text would lose: use --format parquet"
             )
-        if format == Format.csv and name[0] != "'" and _FORMULA.match(name):
+        if format == Format.csv and name[0] != "'" and FORMULA.match(name):
             raise InvalidInputError(
                 f"a spreadsheet would run the name {name[:40]!r} as a formula: use --format tsv or parquet"
             )
@@ -84,13 +84,13 @@ def _write(names: Names, ends: Mapping[str, Ids], weights: Floats, format: Forma
         write_rows(columns, _batches(names, ends, weights), format, path)
         return
     cells = Names.pack(_cell(name).encode() for name in names.strings())
-    with _destination(path) as sink:
-        _write_all(sink, f"{separator.join(columns)}\n".encode())
+    with open_destination(path) as sink:
+        write_all(sink, f"{separator.join(columns)}\n".encode())
         for batch in _batches(cells, ends, weights):
             rows = zip(
                 *(batch[end].strings() for end in ends), map(repr, batch["weight"].tolist()), strict=True
             )
-            _write_all(sink, "\n".join([*map(separator.join, rows), ""]).encode())
+            write_all(sink, "\n".join([*map(separator.join, rows), ""]).encode())
 
 
 def _cell(name: str) -> str:

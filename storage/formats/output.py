@@ -52,7 +52,7 @@ _UNPRINTABLE = re.compile(f"[{_CONTROL}\ud800-\udfff]")
 _TSV_ESCAPED = re.compile(f"[\\\\{_CONTROL}]")
 _ESCAPES = {"\\": "\\\\", "\t": "\\t", "\n": "\\n", "\r": "\\r"}
 # What a spreadsheet would run, and the apostrophe that marks it, so that the escape can be undone.
-_FORMULA = re.compile("['\t\r\n]|\\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
+FORMULA = re.compile("['\t\r\n]|\\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _CSV_QUOTED = re.compile('[",;\t\r\n]|^\\s|\\s$')  # Some spreadsheets split on semicolons and tabs.
 _JSON_TEXT = json.JSONEncoder(ensure_ascii=False).encode
 
@@ -88,7 +88,7 @@ def write_rows(
     rest = iter(batches)
     first = next(rest, None)
     batches = rest if first is None else chain([first], rest)
-    with _destination(path) as sink:
+    with open_destination(path) as sink:
         if format == Format.parquet:
             _write_parquet(columns, batches, sink)
             return
@@ -101,11 +101,11 @@ def write_rows(
         else:
             chunks = _delimited(columns, batches, ",", _csv_on_terminal if _is_terminal(sink) else _csv_text)
         for chunk in chunks:
-            _write_all(sink, chunk.encode())
+            write_all(sink, chunk.encode())
 
 
 @contextmanager
-def _destination(path: Path | None) -> Iterator[BinaryIO]:
+def open_destination(path: Path | None) -> Iterator[BinaryIO]:
     if path is None or str(path) == "-":
         sys.stdout.flush()
         yield sys.stdout.buffer
@@ -129,7 +129,7 @@ def _is_terminal(sink: BinaryIO) -> bool:
     return hasattr(sink, "isatty") and sink.isatty()
 
 
-def _write_all(sink: BinaryIO, data: bytes) -> None:
+def write_all(sink: BinaryIO, data: bytes) -> None:
     """Under PYTHONUNBUFFERED standard output is a raw file, which may take only a part."""
     rest = memoryview(data)
     while rest:
@@ -166,7 +166,7 @@ def _tsv_text(text: str) -> str:
 
 
 def _csv_text(text: str) -> str:
-    if _FORMULA.match(text):
+    if FORMULA.match(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _CSV_QUOTED.search(text) else text
 

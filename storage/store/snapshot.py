@@ -11,7 +11,7 @@ from rankd.core.errors import DamagedDataError
 from rankd.storage.store.blocks import FORMAT, Contents, Head, Image, decode_blocks, describe, encode_block
 
 MAGIC = b"\x89rankd\r\n"  # As in PNG, a transfer that mangles binary files breaks it.
-CHUNK_BYTES = PIECE_BYTES = 1 << 20
+CHUNK_BYTES = 1 << 20
 
 _VERSION = struct.Struct("<I")
 _LENGTH = struct.Struct("<Q")
