@@ -48,13 +48,13 @@ def rounds_for(matrix: sp.csr_array) -> int:
 def reference(matrix: sp.csr_array, damping: float) -> np.ndarray:
     """Normalized ranks from a far tighter solve, whose residual SciPy confirms."""
     ranks = full_solve(to_graph(matrix), np.ones(matrix.shape[0]), damping, 1e-14).ranks
-    assert np.max(np.abs(1 + _inflow(matrix, damping, ranks) - ranks) / ranks) < 1e-11
+    assert np.max(np.abs(1 + matrix.T @ (_shares(matrix, damping) * ranks) - ranks) / ranks) < 1e-11
     return ranks / ranks.sum()
 
 
-def _inflow(matrix: sp.csr_array, damping: float, ranks: np.ndarray) -> np.ndarray:
-    """Needs edge weights of at least 1."""
-    return matrix.T @ (damping * ranks / np.maximum(matrix.sum(axis=1), 1))
+def _shares(matrix: sp.csr_array, damping: float) -> np.ndarray:
+    """The share of each vertex's rank that a unit of edge weight carries. Needs weights of at least 1."""
+    return damping / np.maximum(matrix.sum(axis=1), 1)
 
 
 def cell(seconds: float, ranks: np.ndarray, exact: np.ndarray) -> str:
@@ -91,8 +91,9 @@ def from_seeds(report: Report, matrices: Graphs) -> None:
         weights[np.random.default_rng(1).choice(len(weights), SEEDS, replace=False)] = 1
         solves = {"all": partial(pagerank, matrix), "seeds": partial(pagerank, matrix, weights=weights)}
         seconds, exact = in_turn(solves, rounds_for(matrix)), weights
+        shares = _shares(matrix, 0.85)
         for _ in range(330):  # The power series, until its tail is under 1e-13 of the floor.
-            exact = weights + _inflow(matrix, 0.85, exact)
+            exact = weights + matrix.T @ (shares * exact)
         error = float(np.max(np.abs(solves["seeds"]() - exact) / (exact + FLOOR_SHARE * SEEDS)))
         times = [seconds["all"] * 1e3, seconds["seeds"] * 1e3, seconds["seeds"] / seconds["all"]]
         rows.append([name, int(np.count_nonzero(exact)), *times, error])
