@@ -41,6 +41,8 @@ class Partition(NamedTuple):
 _FINISHED = 1 << 31
 _NO_LOW, _NO_HIGH = np.uint32(NONE), np.uint32(0)  # The least and the greatest of no marks.
 
+# Up to this mean degree, most graphs are largely acyclic, and peeling that part off beats searching it.
+_SPARSE_DEGREE = 2
 _CACHED_SIZE = 1_000_000  # Up to so many vertices and edges, prefetching costs more than it saves.
 _LOOK_AHEAD = 8  # Edges of the search that take about one memory latency.
 
@@ -48,16 +50,61 @@ _LOOK_AHEAD = 8  # Edges of the search that take about one memory latency.
 def find_partition(graph: Csr, wants_components: Callable[[Partition], bool] = lambda _: True) -> Partition:
     """`wants_components` sees `order` and `sccs` alone. If it says no, the other arrays are left empty."""
     n = graph.vertices
-    marks, component, order = (np.empty(n, np.uint32) for _ in range(3))
+    marks, component, order = np.zeros(n, np.uint32), np.zeros(n, np.uint32), np.empty(n, np.uint32)
+    peeled = _peel(graph, marks, component, order) if len(graph.targets) <= _SPARSE_DEGREE * n else 0
     sccs = np.empty((n // 2, 2), np.int64)
-    found = _find_strong_components(graph, marks, component, order, sccs, np.empty((n, 4), np.uint32))
-    sccs, nothing = sccs[:found][::-1].copy(), np.empty(0, np.uint32)
+    found = _find_strong_components(
+        graph, marks, component, order[peeled:], sccs, np.empty((n, 4), np.uint32)
+    )
+    sccs, nothing = sccs[:found][::-1] + peeled, np.empty(0, np.uint32)
     order_only = Partition(nothing, nothing, nothing, np.empty(0, np.bool_), order, sccs)
     if not wants_components(order_only):
         return order_only
+    _mark_levels(graph, marks, order[:peeled])
     level, size, cyclic = np.empty(n, np.uint32), np.empty(n, np.uint32), np.empty(n, np.bool_)
     count = _join_cacs(graph, marks, Partition(component, level, size, cyclic, order, sccs))
     return Partition(component, level[:count].copy(), size[:count].copy(), cyclic[:count].copy(), order, sccs)
+
+
+@kernel
+def _peel(graph: Csr, marks: Ids, in_degrees: Ids, order: Ids) -> int:
+    """List first in `order`, topologically, the vertices that no cycle or loop reaches. Returns their number.
+
+    Needs `marks` and `in_degrees` all 0, and marks those vertices as finished, without a level. Kahn's
+    algorithm: it reads each edge twice at most, but unlike a search it knows what it will read next.
+    """
+    offsets, targets, _ = graph
+    for v in targets:
+        in_degrees[v] += 1
+    done = count = np.uint64(0)
+    for u in range(np.uint64(len(marks))):
+        order[count] = u
+        count += np.uint64(in_degrees[u] == 0)
+    while done < count:
+        if done + np.uint64(4 * _LOOK_AHEAD) < count:
+            prefetch(offsets, order[done + np.uint64(4 * _LOOK_AHEAD)])
+            prefetch(targets, offsets[order[done + np.uint64(2 * _LOOK_AHEAD)]])
+            soon = offsets[order[done + np.uint64(_LOOK_AHEAD)]]
+            if soon < len(targets):
+                prefetch(in_degrees, targets[soon])
+        source = order[done]
+        marks[source], done = _FINISHED, done + np.uint64(1)
+        for e in range(np.uint64(offsets[source]), np.uint64(offsets[np.uint64(source + 1)])):
+            in_degrees[targets[e]] -= 1
+            order[count] = targets[e]  # The target is not listed yet, so there is room.
+            count += np.uint64(in_degrees[targets[e]] == 0)
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
+def _mark_levels(graph: Csr, marks: Ids, peeled: Ids) -> None:
+    """Put levels into the marks of the `peeled` vertices. Needs all other marks. Reads their edges once."""
+    offsets, targets, _ = graph
+    for place in range(len(peeled) - 1, -1, -1):
+        u, high = peeled[place], np.uint32(_FINISHED)
+        for e in range(np.uint64(offsets[u]), np.uint64(offsets[np.uint64(u + 1)])):
+            high = max(high, marks[targets[e]])
+        marks[u] = (high + 1) & ~1  # One level above a cyclic target, and on the level of any other.
 
 
 @kernel
@@ -66,6 +113,8 @@ def _find_strong_components(
 ) -> int:
     """Tarjan's search. Takes time linear in the graph.
 
+    Needs `order` to have a place for each vertex whose mark is 0, and no edge from one of those to the rest.
+
     Leaves finished marks, `order`, and in `root_of` one vertex of each vertex's strong component.
     `order` holds the stack at its front while finished vertices fill it from the back. A row of `path` holds
     an unfinished vertex, how many of its edges are done, and the least and greatest mark that those led to.
@@ -73,9 +122,10 @@ def _find_strong_components(
     """
     offsets, targets, _ = graph
     large, one = len(marks) + len(targets) > _CACHED_SIZE, np.uint64(1)  # Unsigned indices need no sign test.
+    fetch_roots = large and 2 * len(order) > len(marks)
     stacked, unplaced, found = 0, _finish_dead_ends(offsets, marks, root_of, order), 0
     for root in range(len(marks)):
-        if large:
+        if fetch_roots:
             _fetch_for_later_roots(graph, marks, root)
         if marks[root]:
             continue
@@ -127,11 +177,13 @@ def _find_strong_components(
 
 @inlined
 def _finish_dead_ends(offsets: Offsets, marks: Ids, root_of: Ids, order: Ids) -> int:
-    """Put the dead ends last in `order`, without a branch. Returns the number of other vertices."""
-    unplaced = len(marks)
+    """Put the unmarked dead ends last in `order`, and start `root_of`. Returns the places that are left."""
+    unplaced = len(order)
     for v in range(np.uint64(len(marks))):
-        dead_end = offsets[v] == offsets[v + np.uint64(1)]
-        marks[v], root_of[v], order[np.uint64(unplaced - 1)] = _FINISHED * dead_end, v, v
+        dead_end = (offsets[v] == offsets[v + np.uint64(1)]) & (marks[v] == 0)
+        marks[v], root_of[v] = marks[v] | _FINISHED * dead_end, v
+        if unplaced:  # Writing every time is cheaper than a branch on `dead_end`.
+            order[np.uint64(unplaced - 1)] = v
         unplaced -= dead_end
     return unplaced
 

@@ -59,7 +59,9 @@ def make_plan(inward: Csr, partition: Partition, threads: int, tuning: Tuning) -
     degrees = np.empty(n, np.uint32)
     _arrange(inward.offsets, partition, starts, order, sccs, position, degrees)
     sizes, sliced = sccs[:, LAST] - sccs[:, FIRST], np.zeros(len(sccs), np.bool_)
-    for row in np.flatnonzero(sccs[:, EDGES] >= tuning.sliced_edges):
+    # A sliced SCC is a stage by itself. One that is too small to share must leave little for other threads.
+    shareable = min(2 * tuning.sliced_entries_per_thread, sccs[:, EDGES].sum() // 4) if threads > 1 else 0
+    for row in np.flatnonzero(sccs[:, EDGES] >= max(tuning.sliced_edges, shareable)):
         if sizes[row] > tuning.direct_vertices:
             sliced[row] = _suits_sliced_rows(inward, order, position, degrees, sccs[row], tuning)
     most = np.minimum(

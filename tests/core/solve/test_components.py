@@ -31,6 +31,13 @@ def test_the_order_keeps_sccs_together_and_other_edges_forward(case):
     assert [list(range(*span)) for span in found.sccs] == sorted(sorted(scc.tolist()) for scc in places)
 
 
+def test_without_the_components_the_order_is_the_same():
+    graph = graph_of(5, [0, 1, 2, 2], [1, 2, 1, 3])
+    whole, bare = find_partition(graph), find_partition(graph, lambda _: False)
+    assert np.array_equal(bare.order, whole.order) and bare.sccs.tolist() == whole.sccs.tolist() == [[2, 4]]
+    assert len(bare.component) == len(bare.size) == 0
+
+
 @pytest.mark.parametrize("closed", [False, True])
 def test_a_million_vertices_in_a_row_need_no_recursion(closed):
     n = 1_000_000

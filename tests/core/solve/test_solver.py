@@ -262,6 +262,12 @@ def test_only_an_scc_whose_edges_are_scattered_gets_sliced_rows():
     check(scattered, 0.85)
 
 
+def test_many_small_sccs_are_sliced_only_if_no_other_thread_could_take_them():
+    graph, tuning = layered([300] * 8), Tuning(sliced_edges=500)
+    plans = (prepare(graph, threads=count, tuning=tuning).plan for count in (1, 2))
+    assert [sum(stage.sliced for stage in plan.stages) for plan in plans] == [8, 0]
+
+
 def test_an_scc_that_float32_cannot_solve_goes_on_in_float64(tune, monkeypatch):
     tune(SLICED)
     monkeypatch.setattr(SlicedSolver, "solve", lambda *_, **__: Outcome(converged=False, sweeps=9, rounds=2))

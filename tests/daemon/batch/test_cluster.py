@@ -14,7 +14,7 @@ import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 from rankd.core.base.rules import Settings
 from rankd.core.base.ties import tie_keys
@@ -232,6 +232,7 @@ def test_each_worker_holds_its_share_of_the_edges_and_few_cross(scheduler, tmp_p
 
 def test_a_solve_that_stalls_says_so(scheduler, tmp_path, monkeypatch):
     monkeypatch.setattr(rounds.Anderson, "next_guess", lambda self, guess, image: guess)
+    monkeypatch.setattr(rounds, "_patience", lambda damping: 2 * rounds._STALLED_ROUNDS)
     settings = Settings(damping=0.1)
     with connect(scheduler) as cluster:
         graph = loading.load(
@@ -337,7 +338,14 @@ def test_a_scheduler_that_goes_away_mid_solve_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "CONNECT_SECONDS", 1)
     path, settings = write(tmp_path / "e", random_rows(str)), Settings()
     with (
-        local_cluster(1) as doomed,
+        LocalCluster(
+            n_workers=1,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as doomed,
         pytest.raises(UnavailableError, match="lost the Dask scheduler"),
         connect(doomed.scheduler_address) as cluster,
     ):
