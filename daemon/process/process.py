@@ -1,5 +1,6 @@
 """The life of a `rankd serve` process: listen, load, serve, and stop cleanly on a signal at any point."""
 
+import ctypes
 import logging
 import os
 import resource
@@ -12,7 +13,6 @@ from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 from rankd.daemon.api.text import counted, graph_size
-from rankd.daemon.engine.memory import share_one_heap
 
 if TYPE_CHECKING:
     from rankd.daemon.process.daemon import Daemon
@@ -22,6 +22,7 @@ _QUIET_SECONDS = 5.0  # A start that ends sooner, well or badly, says so in a si
 # A call takes the interpreter's lock several times. At Python's own 5 ms, it would wait that long each time
 # behind a thread that is busy in Python, as with a large JSON body.
 _SWITCH_SECONDS = 0.00025
+_M_ARENA_MAX = -8
 
 _log = logging.getLogger("rankd")
 
@@ -30,7 +31,7 @@ class Process:
     """Catches SIGTERM and SIGINT from its construction on, so construct it before any slow import."""
 
     def __init__(self) -> None:
-        share_one_heap()
+        _share_one_heap()
         _allow_more_open_files()
         sys.setswitchinterval(_SWITCH_SECONDS)
         # A signal, or the outcome of loading. Unlike an Event, this queue is safe to use in a signal handler.
@@ -88,6 +89,13 @@ class Process:
             self._events.put(load())
         except BaseException as error:
             self._events.put(error)
+
+
+def _share_one_heap() -> None:
+    """Call before any thread starts. glibc cannot trim the end of a thread's own heap, up to 64 MiB each."""
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "gnu_get_libc_version"):
+        libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def _allow_more_open_files() -> None:

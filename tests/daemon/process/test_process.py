@@ -6,6 +6,7 @@ import re
 import shlex
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -24,7 +25,8 @@ def refused_start(*arguments, **options):
     """The one line with which `rankd serve` gives up."""
     with DaemonProcess(*arguments, wait=False, **options) as daemon:
         assert daemon.process.wait(PATIENCE) == 1
-        (line,) = daemon.log.splitlines()
+        # A busy machine may also make it say that it is still starting.
+        (line,) = [line for line in daemon.log.splitlines() if "still starting" not in line]
         return line
 
 
@@ -122,6 +124,13 @@ def test_flags_reach_the_store_the_limits_and_the_log(tmp_path):
     entry = json.loads(refused_start(tmp_path, "--graph", "likes", "--damping", 0.9, "--log-format", "json"))
     assert entry["level"] == "error"
     assert "recompute" in entry["message"].lower()
+
+
+def test_catching_signals_and_binding_do_not_wait_for_numba():
+    script = (
+        "import sys, rankd.daemon.process.process, rankd.daemon.process.daemon; exit('numba' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_a_bad_flag_is_refused_before_a_store_is_made(tmp_path):

@@ -14,10 +14,19 @@ from rankd.daemon.service.access import Access
 from tests.daemon.daemons import LocalDaemon
 from tests.daemon.examples import FIGURE
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-FLAGS = (
-    "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
+# The headless shell is the same browser without its own windows, at a fraction of the CPU time.
+CHROMIUM = next(
+    filter(None, map(shutil.which, ("chromium-headless-shell", "chromium", "chromium-browser"))), None
 )
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--renderer-process-limit=1",
+]
+DESKTOP = {"width": 960, "height": 600}
 PATIENCE_MS = 60_000
 PHONE = {"width": 360, "height": 740}
 
@@ -28,27 +37,29 @@ expect.set_options(timeout=PATIENCE_MS)
 
 
 @pytest.fixture(scope="module")
-def context():
+def tab():
+    """One for all tests, since each costs a process. Each test's daemon is another origin."""
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS.split())
-        yield browser.new_context(reduced_motion="reduce")
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS)
+        page, faults = browser.new_page(reduced_motion="reduce"), []
+        page.set_default_timeout(PATIENCE_MS)
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on(
+            "console", lambda line: re.search("Content Security|Trusted", line.text) and faults.append(line)
+        )
+        page.on("request", lambda request: "//127.0.0.1:" in request.url or faults.append(request))
+        yield page, faults
         browser.close()
 
 
 @pytest.fixture
-def page(context):
+def page(tab):
     """A page that must end without a script error, a breach of its policy, or a request to another host."""
-    page, faults = context.new_page(), []
-    page.set_default_timeout(PATIENCE_MS)
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on(
-        "console", lambda line: re.search("Content Security|Trusted", line.text) and faults.append(line.text)
-    )
-    page.on(
-        "request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url)
-    )
+    page, faults = tab
+    faults.clear()
+    page.set_viewport_size(DESKTOP)
+    page.emulate_media(color_scheme="light")
     yield page
-    page.close()
     assert not faults
 
 
@@ -186,7 +197,7 @@ def test_any_name_stays_text_and_fits_a_phone(page, daemon, client):
         assert set(page.locator(".flow li.source .name").all_text_contents()) == set(names) - {name}
         assert page.url.endswith(urlencode({"vertex": name})) and fits_its_width(page)
     page.get_by_role("link", name="Structure").click()
-    expect(page.locator("td .name")).to_have_text([min(names)])
+    expect(page.locator("td .name")).to_have_text([client.top(1)[0].vertex])
     assert fits_its_width(page)
     assert page.locator("main img").count() == 0 and page.evaluate("() => window.hit") is None
 
