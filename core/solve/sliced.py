@@ -69,7 +69,8 @@ _PRECISION = 2.0**-21
 _RIDGE = 1e-6  # The rounding of a float32 sum of products.
 # A sweep's change only estimates the residual. Aiming a little lower saves most solves a further round.
 _STRICTNESS = 0.5
-# Rounds that fail to halve the failing residuals. The first ends the acceleration, and the last the solve.
+# Rounds in a row that fail to halve the failing residuals. The second ends the acceleration, and the last the
+# solve. One alone means little: a huge rank's last bit can fail again while tiny ranks are being solved.
 _MAX_STALLS = 4
 
 
@@ -190,9 +191,9 @@ def _solve(
             goal = reduction * norm
         if excess == 0 or norm <= goal:
             return True, sweeps, rounds
-        if not excess < least_excess / 2:
+        stalls = 0 if excess < least_excess / 2 else stalls + 1
+        if stalls > 1:
             job.history = 1
-            stalls += 1
         if stalls == _MAX_STALLS or atomic_load(stop, 0):
             return False, sweeps, rounds
         least_excess, job.scale = min(least_excess, excess), total(work.sums, bands, SIZE)
@@ -227,7 +228,7 @@ def _correct(layout: SlicedRows, work: SlicedWork, goal: float, patience: float,
         _run(layout, work, _MIX)
         sweep_overlay(layout, work)
         job.sweeps += 1
-    if norm < np.inf:  # Values that overflowed are dropped, and the next round has no acceleration.
+    if norm < np.inf:  # Values that overflowed are dropped, and the round counts as a stall.
         _run(layout, work, _APPLY)
         job.from_zero = False
     return int(job.sweeps + 1)

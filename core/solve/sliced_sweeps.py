@@ -22,6 +22,7 @@ from rankd.core.solve.lanes import (
 )
 from rankd.core.solve.residual import two_sum
 from rankd.core.solve.sliced_layout import OVERLAY_USED, SlicedRows, is_interleaved
+from rankd.core.solve.system import ALLOWANCE
 
 Singles = NDArray[np.float32]
 
@@ -44,8 +45,8 @@ JOB = np.dtype(
 # The columns of `SlicedWork.sums`. From PRODUCTS on: the newest change times each remembered one.
 EXCESS, NORM, SIZE, PRODUCTS = range(4)
 
-# A residual under this share of its threshold is left as it is. Otherwise the rounding of large ranks would
-# drown the residuals of tiny ones.
+# A residual under this share of its threshold, or within its rank's rounding, is left as it is. Otherwise
+# what is left at large ranks would drown the residuals of tiny ones.
 _NEGLIGIBLE = 0.25
 
 
@@ -76,6 +77,14 @@ class SlicedWork(NamedTuple):
 def _rows_of(layout: SlicedRows, band: int) -> tuple[np.uint64, np.uint64]:
     """Unsigned, which spares each index a test for its sign and lets loops over them vectorize."""
     return np.uint64(layout.bands[band]), np.uint64(layout.bands[band + 1])
+
+
+@inlined
+def _judge(work: SlicedWork, row: Any, allowance: float) -> tuple[float, float]:
+    """The row's residual, or 0 if that is negligible, and the largest residual that passes there."""
+    residual, rank = work.residuals[row], abs(work.ranks[row])
+    threshold = work.limits[row] + allowance * rank
+    return 0.0 if abs(residual) <= max(_NEGLIGIBLE * threshold, ALLOWANCE * rank) else residual, threshold
 
 
 @subroutine
@@ -135,10 +144,9 @@ def measure(layout: SlicedRows, work: SlicedWork, band: int) -> None:
     first, last = _rows_of(layout, band)
     allowance = job.allowance
     for r in range(first, last):
-        amount, threshold = abs(work.residuals[r]), work.limits[r] + allowance * abs(work.ranks[r])
-        norm = add_in_any_order(norm, amount)
-        size = add_in_any_order(size, 0.0 if amount <= _NEGLIGIBLE * threshold else amount)
-        excess = add_in_any_order(excess, 0.0 if amount <= threshold else amount)
+        demand, threshold = _judge(work, r, allowance)
+        norm, size = add_in_any_order(norm, abs(work.residuals[r])), add_in_any_order(size, abs(demand))
+        excess = add_in_any_order(excess, 0.0 if abs(demand) <= threshold else abs(demand))
     work.sums[band, NORM], work.sums[band, SIZE], work.sums[band, EXCESS] = norm, size, excess
 
 
@@ -155,13 +163,6 @@ def measure_overlay(layout: SlicedRows, work: SlicedWork) -> None:
         errors[row] += lost
 
 
-@inlined
-def _demand(work: SlicedWork, row: Any, allowance: float, scale: float) -> tuple[float, float]:
-    """The residual that the round cancels at a row, and the largest that passes, in the round's unit."""
-    residual, threshold = work.residuals[row], work.limits[row] + allowance * abs(work.ranks[row])
-    return (0.0 if abs(residual) <= _NEGLIGIBLE * threshold else residual) / scale, threshold / scale
-
-
 @subroutine
 def begin_round(layout: SlicedRows, work: SlicedWork, band: int) -> None:
     """Turn the band's residuals into the round's float32 problem, and start its correction from 0."""
@@ -169,8 +170,8 @@ def begin_round(layout: SlicedRows, work: SlicedWork, band: int) -> None:
     damping, allowance, scale, strictness = job.damping, job.allowance, job.scale, job.strictness
     top, bottom = _rows_of(layout, band)
     for row in range(top, bottom):
-        demand, threshold = _demand(work, row, allowance, scale)
-        work.demands[row], work.thresholds[row] = demand, threshold * strictness
+        demand, threshold = _judge(work, row, allowance)
+        work.demands[row], work.thresholds[row] = demand / scale, threshold / scale * strictness
     for row in range(top, bottom):
         work.gains[row] = layout.shares[row] / (1 - damping * layout.loop_shares[row])
     for row in range(top, bottom):
@@ -185,7 +186,7 @@ def sweep_overlay(layout: SlicedRows, work: SlicedWork) -> None:
     """Put into `demands` what flows through the overlay before a sweep. Reads each of its entries once."""
     job = work.job[0]
     for row in layout.overlay_rows[: layout.used[OVERLAY_USED]]:
-        work.demands[row] = _demand(work, row, job.allowance, job.scale)[0]
+        work.demands[row] = _judge(work, row, job.allowance)[0] / job.scale
     for place in range(layout.used[OVERLAY_USED]):
         entry = layout.starts[-1] + place
         weight = layout.weights[entry] if len(layout.weights) else 1.0

@@ -10,12 +10,21 @@ from rankd.core.base.csr import transpose
 from rankd.core.base.jit import kernel
 from rankd.core.base.rules import EPSILON
 from rankd.core.errors import CancelledError
-from rankd.core.solve.residual import out_weights
+from rankd.core.solve.residual import out_weights, true_residual
 from rankd.core.solve.sliced import SlicedSolver
 from rankd.core.solve.sliced_edits import add_vertex, set_edge, set_out_weight
 from rankd.core.solve.sliced_layout import OVERLAY_USED, InEdges, lay_out
 from tests import oracle
-from tests.core.solve.cases import EAGER, cycle, exact_residual, graph_from, graph_of, matrix_of, strong
+from tests.core.solve.cases import (
+    EAGER,
+    assert_passes,
+    cycle,
+    exact_residual,
+    graph_from,
+    graph_of,
+    matrix_of,
+    strong,
+)
 
 
 @kernel
@@ -59,6 +68,14 @@ def test_ranks_reach_a_tolerance_far_below_float32(exponent, damping, threads):
     ranks, residuals = solved(solver, weights, 1e-10 * weights, damping)
     np.testing.assert_allclose(ranks, oracle.matrix_ranks(matrix_of(graph), weights, damping), rtol=1e-10)
     assert np.all(np.abs(residuals - exact_residual(graph, weights, damping, ranks)) <= 3 * EPSILON * ranks)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_across_their_whole_range_need_no_other_solver(seed):
+    graph = graph_from(3000, skewed(3000, 100, seed))
+    weights = 10.0 ** np.random.default_rng(seed).uniform(-100, 100, 3000)
+    ranks, _ = solved(solver_for(graph, range(3000)), weights, 1e-10 * weights)
+    assert_passes(true_residual(graph, weights, 0.85, ranks), 1e-10 * weights, ranks)
 
 
 @pytest.mark.parametrize("scale", [1e-250, 1, 1e250])
