@@ -127,6 +127,17 @@ def test_a_feed_of_every_kind_of_event_gives_the_graph_of_a_direct_feed(servers,
     assert replica().weights_at(published.progress.revision) == weights_of(client)
 
 
+def test_ingest_publishes_each_row_of_a_growing_file_once(servers, stream, replica, command, tmp_path):
+    path, flags = tmp_path / "events.csv", ["--op", "increment", "--producer", "file", *servers.flags(stream)]
+    for rows in 100, 100, 250:
+        path.write_text(
+            "source,target,weight\n" + "".join(f"{u},{v},{w}\n" for u, v, w in map(increment, range(rows)))
+        )
+        assert command("ingest", path, *flags).code == 0
+    assert replica().weights_at(servers.info(stream).state.last_seq) == weights_after(250)
+    assert "--stream" in command("ingest", path, *flags[:-2]).err
+
+
 def test_lost_and_repeated_deliveries_change_nothing(servers, stream, replica, monkeypatch):
     last, receive, seen = servers.publish(stream, *increments(0, 30)), Reader.receive, []
 
