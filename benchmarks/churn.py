@@ -1,10 +1,14 @@
-"""100,000 single changes through a real daemon: the promise, the partition, memory and the store's size."""
+"""100,000 single changes through a real daemon: the promise, the partition, memory and the store's size.
+
+And as many in process on a social graph, where nearly every change is swept.
+"""
 
 import numpy as np
 
 from benchmarks import graphs
 from benchmarks.daemons import loaded, memory, undone
 from benchmarks.harness import Report, worst_error
+from benchmarks.updates import checked_error, edges_of, held_out, live, one_by_one
 from rankd.daemon.engine.offline import verify_store
 from tests.oracle import series_ranks
 
@@ -14,6 +18,21 @@ GRAPH = "cnr-2000"
 
 
 def run(report: Report) -> None:
+    through_daemon(report)
+    swept(report)
+
+
+def swept(report: Report, name: str = "soc-Epinions1", changes: int = CHANGES) -> None:
+    pairs = edges_of(name)[0]
+    kept, edits = held_out(pairs, changes)
+    graph, rows = live(pairs[kept], int(pairs.max()) + 1), []
+    for stage, some in enumerate(np.split(edits, STAGES), 1):
+        seconds, _ = one_by_one(graph, np.split(some, len(some)))
+        rows.append([stage * len(some), seconds.mean() * 1e6, checked_error(graph)])
+    report.table(f"{graphs.label(name)} under churn, in process", ["changes", "mean µs", "worst error"], rows)
+
+
+def through_daemon(report: Report) -> None:
     """Each stage changes new edges, and the next one changes them back, so the graph keeps its size."""
     rows, per_stage = [], CHANGES // STAGES
     with loaded(GRAPH, CHANGES // 2) as held:

@@ -1,72 +1,102 @@
 """What a change costs in process, partition upkeep included, against solving from scratch."""
 
+import subprocess
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterable
+from functools import cache, partial
+from pathlib import Path
 
 import igraph
 import numpy as np
 import scipy.sparse as sp
 
-import rankd.core
 from benchmarks import graphs
 from benchmarks.harness import PLOTS, Report, in_turn, timed, worst_error
+from benchmarks.released import released_python
 from rankd.core.base.csr import from_edges
 from rankd.core.base.rules import Settings
 from rankd.core.live.edits import ADD_EDGE, EDIT, REMOVE_EDGE
 from rankd.core.live.graph import LiveGraph
+from rankd.core.live.warmup import warm_up
 from tests.oracle import series_ranks
 
-CHANGES = 1000
-ROUNDS = 5
-BATCH_SIZES = (1, 10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000)
+RMAT, HIGGS = "R-MAT", "higgs-activity"
+CHANGES = {**dict.fromkeys((*graphs.REAL, HIGGS), 1000), RMAT: 200}
+BATCH_SHARES = (1e-4, 1e-3, 3e-3, 1e-2, 1e-1)  # Of the edges.
+STREAM_BATCHES = (1000, 20_000, 200_000)
 WINDOW = 100_000  # Events of the replayed graph.
+
+_TIME_RELEASE = """
+import sys, timeit, scipy.sparse, rankd.core
+for path in sys.argv[1:]:
+    matrix = scipy.sparse.load_npz(path)
+    print(sorted(timeit.repeat(lambda: rankd.core.pagerank(matrix), number=1, repeat=6)[1:])[2])
+"""
 
 
 def run(report: Report) -> None:
+    warm_up()
     single_changes(report)
     sliding_window(report)
     batches(report)
+    stream(report)
 
 
-def live(pairs: np.ndarray, vertices: int, tolerance: float = 1e-6) -> LiveGraph:
-    graph = from_edges(vertices, pairs[:, 0].copy(), pairs[:, 1].copy(), np.empty(0))
-    return LiveGraph.solve(graph, np.ones(vertices), np.ones(vertices, bool), Settings(tolerance=tolerance))
+@cache
+def edges_of(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A graph's distinct edges, and their weights if it has any: the events of each, for higgs-activity."""
+    events = graphs.rmat_edges(19, 5_200_000) if name == RMAT else graphs.edges(name)
+    adjacency = graphs.to_matrix(events, summed=name == HIGGS)
+    return graphs.to_pairs(adjacency), adjacency.data if name == HIGGS else np.empty(0)
 
 
-def edits_of(pairs: np.ndarray, kinds: np.ndarray | int) -> np.ndarray:
+def live(
+    pairs: np.ndarray, vertices: int, edge_weights: Iterable[float] = (), weights: np.ndarray | None = None
+) -> LiveGraph:
+    graph = from_edges(vertices, pairs[:, 0].copy(), pairs[:, 1].copy(), np.array(edge_weights, float))
+    weights = np.ones(vertices) if weights is None else weights
+    return LiveGraph.solve(graph, weights, np.ones(vertices, bool), Settings())
+
+
+def edits_of(pairs: np.ndarray, kinds: np.ndarray | int, weights: np.ndarray | float = 1.0) -> np.ndarray:
     edits = np.zeros(len(pairs), EDIT)
-    edits["kind"], edits["source"], edits["target"], edits["weight"] = kinds, pairs[:, 0], pairs[:, 1], 1
+    edits["kind"], edits["source"], edits["target"], edits["weight"] = kinds, *pairs.T, weights
     return edits
 
 
 def held_out(pairs: np.ndarray, count: int, seed: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """The edges to start from, and edits that in turn remove one of them and add back one held out."""
+    """Which edges to start from, and edits that in turn remove one of them and add back one held out."""
     chosen = np.random.default_rng(seed).choice(len(pairs), count, replace=False)
-    kinds = np.where(np.arange(count) % 2, ADD_EDGE, REMOVE_EDGE)
-    return np.delete(pairs, chosen[kinds == ADD_EDGE], axis=0), edits_of(pairs[chosen], kinds)
+    kinds, kept = np.where(np.arange(count) % 2, ADD_EDGE, REMOVE_EDGE), np.ones(len(pairs), bool)
+    kept[chosen[kinds == ADD_EDGE]] = False
+    return kept, edits_of(pairs[chosen], kinds)
 
 
 def new_edges(pairs: np.ndarray, count: int, seed: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    return pairs, edits_of(np.random.default_rng(seed).integers(pairs.max() + 1, size=(count, 2)), ADD_EDGE)
+    ends = np.random.default_rng(seed).integers(pairs.max() + 1, size=(count, 2))
+    return np.ones(len(pairs), bool), edits_of(ends, ADD_EDGE)
 
 
 def to_matrix(graph: LiveGraph) -> sp.csr_array:
-    offsets, targets, _ = graph.csr()
-    indices = (targets.astype(np.int32), offsets.astype(np.int32))
-    return sp.csr_array((np.ones(len(targets)), *indices), shape=(graph.slots, graph.slots))
+    offsets, targets, weights = graph.csr()
+    weights, shape = weights if len(weights) else np.ones(len(targets)), (graph.slots, graph.slots)
+    return sp.csr_array((weights, targets.astype(np.int32), offsets.astype(np.int32)), shape=shape)
 
 
 def checked_error(graph: LiveGraph) -> float:
+    """The worst relative error of a graph whose vertices all weigh 1. Raises if it is over the tolerance."""
     graph.verify()
-    return worst_error(graph.ranks, series_ranks(to_matrix(graph), np.ones(graph.slots)))
+    error = worst_error(graph.ranks, series_ranks(to_matrix(graph), np.ones(graph.slots)))
+    if error > graph.settings.tolerance:
+        raise AssertionError(f"a rank is {error:.2g} off")
+    return error
 
 
-def peer_of(adjacency: sp.csr_array) -> tuple[igraph.Graph, float]:
-    """igraph's copy of the graph, and the worst relative error of its ranks."""
-    peer = igraph.Graph(adjacency.shape[0], graphs.to_pairs(adjacency), directed=True)
-    exact = series_ranks(adjacency, np.ones(adjacency.shape[0]))
-    return peer, worst_error(np.array(peer.pagerank()), exact / exact.sum())
+def igraph_seconds(pairs: np.ndarray, vertices: int, weights: Iterable[float] = ()) -> float:
+    peer = igraph.Graph(vertices, pairs, directed=True)
+    return in_turn({"igraph": partial(peer.pagerank, weights=list(weights) or None)}, rounds=3)["igraph"]
 
 
 def one_by_one(graph: LiveGraph, batches: Iterable[np.ndarray]) -> tuple[np.ndarray, Counter]:
@@ -80,87 +110,91 @@ def one_by_one(graph: LiveGraph, batches: Iterable[np.ndarray]) -> tuple[np.ndar
     return np.array(seconds), work
 
 
-_COLUMNS = ["mean µs", "median µs", "edges read", "fallbacks", "error", "igraph ms", "its error", "ratio"]
+_COLUMNS = ["mean µs", "median µs", "edges read", "fallbacks", "error", "igraph ms", "ratio"]
 
 
-def _figures(seconds: np.ndarray, work: Counter, graph: LiveGraph, peer: float, peer_error: float) -> list:
+def _figures(graph: LiveGraph, changes: list[np.ndarray], peer: float) -> list:
+    seconds, work = one_by_one(graph, changes)
     fallbacks = work["partition_rebuilds"] + work["region_solves"] + work["residual_rebuilds"]
-    micro = seconds * 1e6
-    ours = [micro.mean(), np.median(micro), work["edges_scanned"] // len(seconds), fallbacks]
-    return [*ours, checked_error(graph), peer * 1e3, peer_error, peer / seconds.mean()]
+    ours = [seconds.mean() * 1e6, np.median(seconds) * 1e6, work["edges_scanned"] // len(seconds), fallbacks]
+    return [*ours, checked_error(graph), peer * 1e3, peer / seconds.mean()]
 
 
 def single_changes(report: Report) -> None:
     rows = {held_out: [], new_edges: []}
-    for name in graphs.REAL:
-        adjacency = graphs.matrix(name)
-        pairs, (peer, peer_error) = graphs.to_pairs(adjacency), peer_of(adjacency)
+    for name, count in CHANGES.items():
+        pairs, weights = edges_of(name)
+        n = int(pairs.max()) + 1
+        peer = igraph_seconds(pairs, n, weights)
         for workload, table in rows.items():
-            start, edits = workload(pairs, CHANGES)
-            for tolerance in (1e-6, 1e-4):
-                runs, peer_runs = [], []
-                for _ in range(ROUNDS if workload is held_out else 1):
-                    peer_runs.append(timed(peer.pagerank))
-                    graph = live(start, adjacency.shape[0], tolerance)
-                    runs.append(one_by_one(graph, np.split(edits, len(edits))))
-                seconds, work = sorted(runs, key=lambda run: run[0].sum())[len(runs) // 2]
-                figures = _figures(seconds, work, graph, np.median(peer_runs), peer_error)
-                table.append([graphs.label(name), tolerance, *figures])
-    header = ["graph", "tolerance", *_COLUMNS]
-    report.table("Removing an edge, or adding back one held out", header, rows[held_out])
-    report.table("Adding a uniformly random edge", header, rows[new_edges])
+            kept, edits = workload(pairs, count if workload is held_out else count // 2)
+            graph = live(pairs[kept], n, weights[kept] if len(weights) else ())
+            table.append([graphs.label(name), *_figures(graph, np.split(edits, len(edits)), peer)])
+    report.table("Removing an edge, or adding back one held out", ["graph", *_COLUMNS], rows[held_out])
+    report.table("Adding a uniformly random edge", ["graph", *_COLUMNS], rows[new_edges])
 
 
-def sliding_window(report: Report, name: str = "sx-mathoverflow", steps: int = 20_000) -> None:
-    """Each step takes in the next event and lets the oldest go. An edge stays while an event of it does."""
+def sliding_window(report: Report, name: str = "sx-mathoverflow", events_in: int = 10_000) -> None:
+    """As each event comes in, the oldest goes. An edge stays while an event of it does."""
     events = graphs.edges(name)
     held = Counter(map(tuple, events[:WINDOW].tolist()))
     changes = []
-    for new, old in zip(events[WINDOW : WINDOW + steps].tolist(), events.tolist(), strict=False):
-        for edge, kind, step in ((tuple(new), ADD_EDGE, 1), (tuple(old), REMOVE_EDGE, -1)):
-            held[edge] += step
+    for new, old in zip(events[WINDOW : WINDOW + events_in].tolist(), events.tolist(), strict=False):
+        for edge, kind, sign in ((tuple(new), ADD_EDGE, 1), (tuple(old), REMOVE_EDGE, -1)):
+            held[edge] += sign
             if held[edge] == (kind == ADD_EDGE):
                 changes.append(edits_of(np.array([edge]), kind))
-    rows = []
-    for tolerance in (1e-6, 1e-4):
-        graph = live(events[:WINDOW], int(events[: WINDOW + steps].max()) + 1, tolerance)
-        seconds, work = one_by_one(graph, changes)
-        peer, peer_error = peer_of(to_matrix(graph))
-        peer_seconds = in_turn({"igraph": peer.pagerank})["igraph"]
-        rows.append([tolerance, len(changes), *_figures(seconds, work, graph, peer_seconds, peer_error)])
+    n = int(events[: WINDOW + events_in].max()) + 1
+    peer = igraph_seconds(np.array([edge for edge, count in held.items() if count]), n)
     title = f"{graphs.label(name)} in time order, through a window of {WINDOW:,} events"
-    report.table(title, ["tolerance", "changes", *_COLUMNS], rows)
+    row = [len(changes), *_figures(live(events[:WINDOW], n), changes, peer)]
+    report.table(title, ["changes", *_COLUMNS], [row])
 
 
-def batches(report: Report) -> None:
+def batches(report: Report, names: Iterable[str] = graphs.REAL) -> None:
+    """Each batch removes edges and adds back as many. It is made, undone and made again."""
     rows, curves = [], {}
-    for name in graphs.REAL:
-        adjacency = graphs.matrix(name)
-        pairs, n = graphs.to_pairs(adjacency), adjacency.shape[0]
-        tenth = len(pairs) // 10
-        sizes = [*(size for size in BATCH_SIZES if size < tenth), tenth]
-        costs = []
+    for name, released in zip(names, _released_seconds(names), strict=True):
+        pairs = edges_of(name)[0]
+        sizes, seconds = [max(int(share * len(pairs)), 2) for share in BATCH_SHARES], []
         for size in sizes:
-            runs = [_one_batch(pairs, n, size, seed) for seed in range(ROUNDS)]
-            costs.append(np.median([times for times, _ in runs], axis=0))
-        batch, recompute, bare = np.array(costs).T
-        worst, ratios = np.argmax(batch), batch / np.median(recompute)
-        curves[graphs.label(name)] = (sizes, ratios)
-        times = [batch[worst] * 1e3, np.median(recompute) * 1e3, np.median(bare) * 1e3]
-        error = checked_error(runs[-1][1])
-        rows.append([graphs.label(name), sizes[worst], *times, ratios[worst], times[0] / times[2], error])
-    header = ["graph", "dearest batch", "its ms", "full solve ms", "pagerank() ms", "to full solve"]
-    report.table("Batches from 1 edge to 10%", [*header, "to pagerank()", "error at 10%"], rows)
+            kept, edits = held_out(pairs, size)
+            graph, undoing = live(pairs[kept], int(pairs.max()) + 1), edits.copy()
+            undoing["kind"] = ADD_EDGE + REMOVE_EDGE - edits["kind"]
+            seconds.append(np.median(one_by_one(graph, [edits, undoing, edits])[0]))
+            graph.verify()
+        curves[graphs.label(name)] = sizes, np.array(seconds) / released
+        ratio = max(seconds[: BATCH_SHARES.index(1e-2) + 1]) / released
+        rows.append([graphs.label(name), *np.array([*seconds, released]) * 1e3, ratio])
+    header = ["graph", *(f"{share * 100:g}%, ms" for share in BATCH_SHARES), "released pagerank() ms"]
+    report.table("Batches, by their share of the edges", [*header, "dearest up to 1%, to that"], rows)
     _plot(curves)
 
 
-def _one_batch(pairs: np.ndarray, n: int, size: int, seed: int) -> tuple[list[float], LiveGraph]:
-    start, edits = held_out(pairs, size, seed)
-    graph = live(start, n)
-    batch = timed(lambda: graph.apply(edits))
-    weights, alive, matrix = np.ones(n), np.ones(n, bool), to_matrix(graph)
-    recompute = timed(lambda: LiveGraph.solve(graph.csr(), weights, alive, graph.settings))
-    return [batch, recompute, timed(lambda: rankd.core.pagerank(matrix))], graph
+def _released_seconds(names: Iterable[str]) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{name}.npz") for name in names]
+        for name, path in zip(names, paths, strict=True):
+            sp.save_npz(path, graphs.to_matrix(edges_of(name)[0]), compressed=False)
+        command = [released_python(), "-c", _TIME_RELEASE, *paths]
+        return [float(line) for line in subprocess.check_output(command, cwd=folder).split()]
+
+
+def stream(report: Report, name: str = HIGGS) -> None:
+    """Each event adds 1 to its edge's weight, from an empty graph. Ids are given as vertices first appear."""
+    events = graphs.edges(name)
+    _, firsts, ids = np.unique(events.ravel(), return_index=True, return_inverse=True)
+    events = np.argsort(np.argsort(firsts))[ids].reshape(-1, 2)
+    keys = events[:, 0] << 32 | events[:, 1]
+    order, weights = np.argsort(keys, kind="stable"), np.empty(len(keys))
+    weights[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order]) + 1
+    edits, rows = edits_of(events, ADD_EDGE, weights), []
+    for size in STREAM_BATCHES:
+        graph, parts = live(np.empty((0, 2), np.uint32), 0), np.split(edits, range(size, len(edits), size))
+        seconds = timed(partial(one_by_one, graph, parts))
+        rows.append([size, seconds / len(parts) * 1e3, len(edits) / seconds, checked_error(graph)])
+    title = f"{graphs.label(name)} replayed with summed weights"
+    report.table(title, ["events in a batch", "ms a batch", "events a second", "error"], rows)
 
 
 def _plot(curves: dict) -> None:
@@ -170,8 +204,10 @@ def _plot(curves: dict) -> None:
     axes = figure.subplots()
     for name, (sizes, ratios) in curves.items():
         axes.loglog(sizes, ratios, marker="o", markersize=4, label=name)
-    axes.axhline(1.5, color="grey", linestyle="--", linewidth=1, label="1.5 full solves")
-    axes.set(xlabel="edges changed in one batch", ylabel="time, in full solves", title="The cost of a batch")
+    axes.axhline(1, color="grey", linestyle="--", linewidth=1)
+    axes.set(
+        xlabel="edges changed in one batch", ylabel="time over pagerank()'s", title="The cost of a batch"
+    )
     axes.grid(alpha=0.3)
     axes.legend()
     PLOTS.mkdir(exist_ok=True)

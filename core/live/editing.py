@@ -37,16 +37,17 @@ def edit(
     first: int,
     counts: Offsets,
     work_limit: int,
+    credit: int,
 ) -> tuple[int, int, int]:
     """Make the edits from `first` on, and leave the residuals true and every vertex that may fail queued.
 
-    The partition follows while its work stays within `work_limit`. Returns why it stopped, the edit to go on
-    with, and for ADD_VERTICES and ADD_ROOM how many are needed. ADD_VERTICES comes before any edit is made.
-    Each edge that changes goes in `log`.
+    The partition follows while its work stays within `work_limit`, plus `credit` for each edit so far. Each
+    edge that changes goes in `log`. Returns why it stopped, the edit to go on with, and for ADD_VERTICES and
+    ADD_ROOM how many are needed. ADD_VERTICES comes before any edit is made.
 
     Costs two row shifts an edit, the partition's work, and one pass over each edited row.
     """
-    state = ranks.state[0]
+    state, counters = ranks.state[0], partition.counters[0]
     if first == 0:
         slots = state.slots
         for entry in edits:
@@ -56,7 +57,6 @@ def edit(
             return ADD_VERTICES, 0, slots
         state.slots, state.level = slots, ABOVE_ALL_LEVELS
         state.scanned = state.opened = state.rechecks = 0
-        counters = partition.counters[0]
         counters.work, counters.work_limit = (
             0,
             min(work_limit, _MOST_STAMPS // 2) if counters.stamp < _MOST_STAMPS else -1,
@@ -64,6 +64,8 @@ def edit(
 
     for i in range(first, len(edits)):
         _fetch(edges, ranks, edits, i)
+        if not gave_up(partition):
+            counters.work_limit = min(counters.work_limit + credit, _MOST_STAMPS // 2)
         u, v, weight, counted = edits[i].source, edits[i].target, edits[i].weight, counts[edits[i].call]
         if edits[i].kind == ADD_EDGE:
             if weight != 1 and len(edges.weights) == 0:
@@ -106,6 +108,9 @@ def _fetch(edges: Edges, ranks: Ranks, edits: Records, i: int) -> None:
         prefetch(ranks.vertex, far.source)
         prefetch(ranks.vertex, far.target)
         prefetch(ranks.weight, far.source)
+        prefetch(ranks.residual, far.source)
+        prefetch(ranks.residual, far.target)
+        prefetch(ranks.weight, far.target)
         if max(near.source, near.target) < len(edges.loop):
             prefetch(edges.ends, edges.row[OUT, near.source].start)
             prefetch(edges.ends, edges.row[-1, near.target].start)

@@ -161,7 +161,7 @@ def following(partition: LivePartition, ring: int, g: int, v: int) -> int:
     return NONE if after == partition.part[g].head[ring] else int(after)
 
 
-@subroutine
+@inlined
 def new_part(partition: LivePartition, kind: int, level: int) -> int:
     counters = partition.counters[0]
     g: int = counters.first_free

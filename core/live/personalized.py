@@ -47,6 +47,8 @@ _ROUNDING = (
     1e-12  # Added to the bound for the pushes. Their sums have positive terms only, so nothing cancels.
 )
 _OUTSIDE_SHARE = 1 / 8  # Of the tolerance, for the residual that is left outside the rows.
+# A sweep's change is about this many times the residual that it leaves.
+_CHANGE_PER_RESIDUAL = 3.0
 _LOOK_AHEAD = 8
 _NO_ROWS = np.empty(0, np.uint32)
 
@@ -78,27 +80,26 @@ class PersonalizedRanking:
         """Work for one turn on the live graph. If that is not enough, copy what it needs and return False."""
         graph, self._graph = self._graph, None
         assert graph is not None
-        sweeper, spent = graph.sweeper, 0
-        while spent < EDGES_PER_TURN and self._damping <= _MOST_SWEPT_DAMPING:
+        sweeper, spent, declined = graph.sweeper, 0, self._damping > _MOST_SWEPT_DAMPING
+        while spent < EDGES_PER_TURN:
             wide = max(sweeper.wide, graph.policy.least_wide, spent // 2)
-            bound, cost = self._push(self._goal, min(wide, EDGES_PER_TURN))
+            bound, cost = self._push(self._goal, EDGES_PER_TURN if declined else min(wide, EDGES_PER_TURN))
             spent += cost
             if bound <= self._goal:
-                return self._finish(self._reached[: self._count].copy(), bound)
+                return self._finish_pushed(bound)
             scc, width = largest_scc(self._edges, graph.partition, self._reached[: self._count])
-            if width < max(sweeper.wide, graph.policy.least_wide):
+            if declined or width < max(sweeper.wide, graph.policy.least_wide):
                 continue
             with sweeper.lock:
                 sweeper.catch_up(graph.edges, graph.ranks)
                 to_come = width * _PASSES_PER_DIGIT * np.log10(bound / self._goal)
                 self._rows = sweeper.rows_for(graph, scc, width, partial(float, to_come))
+                declined = self._rows is None and width >= sweeper.wide
                 if self._rows is not None:
                     if self._advance():
                         return True
                     self._rows = copy.deepcopy(self._rows)
                     break
-        if spent == 0 and self._advance():
-            return True
         if self._outside is None:
             self._edges, self._vertex = copy.deepcopy(self._edges), self._vertex.copy()
         return False
@@ -114,7 +115,7 @@ class PersonalizedRanking:
         """Work for one turn. Returns whether the ranking is done."""
         if self._rows is None:
             bound, _ = self._push(self._goal, EDGES_PER_TURN)
-            return bound <= self._goal and self._finish(self._reached[: self._count].copy(), bound)
+            return bound <= self._goal and self._finish_pushed(bound)
         if self._outside is None:
             # No edge leaves the rows, so what lies outside them can be finished first.
             row_of, goal = self._rows.layout.row_of, _OUTSIDE_SHARE * self._goal
@@ -135,8 +136,8 @@ class PersonalizedRanking:
     def _sweep(self, rows: Rows, outside_residual: float, outside_total: float) -> bool:
         sweeps = max(_ENTRIES_PER_EDGE * EDGES_PER_TURN // max(int(rows.layout.starts[-1]), 1), _LEAST_SWEEPS)
         spread = 2 / (1 - self._damping)
-        # The residual that may be left for each unit of rank. A sweep's change only estimates the residual.
-        aim = (1 - _OUTSIDE_SHARE) * self._goal / (spread * self._damping)
+        # The change that the last sweep may make, for each unit of rank.
+        aim = (1 - _OUTSIDE_SHARE) * _CHANGE_PER_RESIDUAL * self._goal / (spread * self._damping)
         while sweeps > 0:
             arguments = self._damping, aim, outside_total, self._history, sweeps
             gained, done, waiting, total, sizes = with_helpers(
@@ -148,14 +149,18 @@ class PersonalizedRanking:
                 continue
             errors = self._damping * (waiting + outside_residual) + self._rounding
             if (bound := spread * errors / (total + outside_total)) <= self._goal:
-                reached = np.flatnonzero(self._state["rank"] + self._state["residual"] > 0)
-                return self._finish(reached.astype(np.uint32), bound)
-            aim /= 1.5
+                ranks = self._state["rank"] + self._state["residual"]
+                reached = np.flatnonzero(ranks > 0)
+                return self._finish(reached.astype(np.uint32), bound, ranks[reached])
+            aim /= 2
         return False
 
-    def _finish(self, vertices: Ids, bound: float) -> bool:
-        self.vertices = vertices
-        self.ranks = self._state["rank"][vertices] + self._state["residual"][vertices]
+    def _finish_pushed(self, bound: float) -> bool:
+        reached = self._reached[: self._count].copy()
+        return self._finish(reached, bound, self._state["rank"][reached] + self._state["residual"][reached])
+
+    def _finish(self, vertices: Ids, bound: float, ranks: Floats) -> bool:
+        self.vertices, self.ranks = vertices, ranks
         self.normalized = self.ranks / self.ranks.sum()
         self.error_bound = bound + _ROUNDING
         return True

@@ -12,8 +12,9 @@ class Policy(NamedTuple):
     least_size: int = 20_000
     # The partition is found afresh after this much upkeep: about half of what finding it costs.
     upkeep_per_size: float = 1.0
-    # The upkeep that an edit is expected to cost. A batch that would pass the limit skips the upkeep.
-    upkeep_per_edit: int = 300
+    # A batch skips the upkeep if that would cost more than finding the partition: an edit's upkeep takes
+    # about as long as finding the partition of a graph of this size.
+    upkeep_per_edit: int = 40
     # Likewise for the residuals, whose rebuild reads each edge once.
     flow_per_edit: int = 60
     # And for the rows of sources, whose rebuild writes each edge once.
@@ -23,13 +24,19 @@ class Policy(NamedTuple):
     # It gives way to a solve of all that lies below once its cost, so far and in prospect, is this many times
     # the size of that. This is what a solve costs at damping 0.85; the acceleration makes it grow only as the
     # root of 1 / (1 - damping).
-    push_per_size: float = 13.0
+    push_per_size: float = 7.0
     # Spare ids, as a share of those in use and at the least.
     spare_share: float = 0.25
     least_spare: int = 1024
+    # Each edit of a batch adds this to the limit on its upkeep: about twice what an edit takes.
+    upkeep_credit: int = 250
     # A frontier is swept once a round of pushes would cost this share of a sweep's size, and this at least.
     wide_share: float = 0.08
     least_wide: int = 4000
+    # An SCC is not swept if more of a short random walk's steps than this return to where it has been. Rank
+    # then circles in small clusters, where pushes and the solver's own order do better than sliced rows.
+    # Social and citation graphs measure under 0.07, and web graphs over 0.3.
+    most_revisits: float = 0.15
     # Building the rows for sweeps costs this much for each unit of their size.
     layout_per_size: float = 8.0
     # The rows take edits, and new vertices, up to this share of those that they were built with. An edit

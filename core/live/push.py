@@ -230,7 +230,8 @@ def remaining_cost(edges: Edges, ranks: Ranks) -> float:
     It assumes that each stays queued until the damping has shrunk its residual to its limit.
     """
     cost, state = 0.0, ranks.state[0]
-    for u in ranks.queue[0, : state.queued]:
+    for i in range(state.queued + state.deferred):
+        u = ranks.queue[0, i] if i < state.queued else ranks.deferred[0, i - state.queued]
         if abs(ranks.residual[u].value) > limit_of(ranks, u):
             excess = abs(ranks.residual[u].value) / limit_of(ranks, u)
             cost += (edges.row[OUT, u].degree + _VISIT_COST) * np.log(excess)

@@ -14,7 +14,7 @@ import numpy as np
 from rankd.core.base.arrays import NONE, Ids, Records
 from rankd.core.base.jit import kernel
 from rankd.core.live import region
-from rankd.core.live.compiled import subroutine
+from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.correction import Rows, new_rows
 from rankd.core.live.edge_log import LOGGED_EDGE
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at, weight_of
@@ -25,6 +25,9 @@ from rankd.core.solve.sliced_edits import add_vertex, row_at, set_edge, set_out_
 from rankd.core.solve.sliced_layout import ROWS_USED, InEdges, SlicedRows, lay_out
 
 _ROW_SIZE = 4  # Entries that take as long to sweep as one row's vectors do.
+# An SCC that reaches more than this many times its vertices gets no rows, as they would be mostly for others.
+_MOST_REACHED = 4
+_WALKS, _WALK_LENGTH = 128, 24
 
 
 class Graph(Protocol):
@@ -80,17 +83,20 @@ class Sweeper:
         self.wide = int(policy.wide_share * size)
         if width < self.wide:
             return None
-        if rows is None:
+        if rows is None and revisits(graph.edges, graph.partition, scc) <= policy.most_revisits:
             self.debt += pushing_cost()
             if self.debt >= policy.layout_per_size * size:
-                rows = self._build(graph, member)
+                self.debt = 0.0
+                starts = np.array([member], np.uint32)
+                vertices = region.reached_from(graph.edges, graph.partition, graph.ranks, starts)
+                if len(vertices) <= _MOST_REACHED * graph.partition.part["size"][scc]:
+                    rows = self._build(graph, vertices)
         return rows
 
-    def _build(self, graph: Graph, member: int) -> Rows:
-        """Lay out all that `member` reaches. Reads their edges three times."""
+    def _build(self, graph: Graph, vertices: Ids) -> Rows:
+        """Lay out `vertices`, which ascend and which no edge leaves. Reads their in-edges twice."""
         self.drop()
         edges, ranks, policy = graph.edges, graph.ranks, graph.policy
-        vertices = region.reached_from(edges, graph.partition, ranks, np.array([member], np.uint32))
         firsts = edges.row["start"][IN].copy()
         inward = InEdges(firsts, firsts + edges.row["degree"][IN], edges.ends, edges.weights)
         changes = int(policy.overlay_share * edges.row["degree"][IN, vertices].sum()) + 1
@@ -105,8 +111,43 @@ class Sweeper:
         )
         _set_loops(layout, edges, ranks, vertices)
         self.rows, self.log = new_rows(layout, vertices, policy.tuning), np.empty(changes, LOGGED_EDGE)
-        self.debt, self.entries = 0.0, int(layout.starts[-1])
+        self.entries = int(layout.starts[-1])
         return self.rows
+
+
+@kernel
+def revisits(edges: Edges, partition: LivePartition, scc: int) -> float:
+    """The share of the steps of short random walks in the SCC that return to a vertex of their walk.
+
+    Takes a few thousand steps, the same ones for the same graph. Uses `found[0]` as scratch.
+    """
+    label, walk = partition.label, partition.found[0]
+    random, walks, steps, returns = 1, 0, 0, 0
+    for _ in range(4 * _WALKS * len(label) // partition.part[scc].size):
+        random, v = _draw(random, len(label))
+        if label[v].component != scc:
+            continue
+        length = 0
+        for _ in range(min(_WALK_LENGTH, len(walk))):
+            walk[length], row = v, edges.row[OUT, v]
+            random, choice = _draw(random, row.degree)
+            target = np.int64(edges.ends[row.start + choice]) if row.degree else v
+            if label[target].component == scc:
+                v, length, seen = target, length + 1, False
+                for earlier in walk[:length]:
+                    seen |= earlier == v
+                returns += seen
+        walks, steps = walks + 1, steps + length
+        if walks == _WALKS:
+            break
+    return returns / max(steps, 1)
+
+
+@inlined
+def _draw(random: int, count: int) -> tuple[int, int]:
+    """The next state of Knuth's MMIX generator, and a number below `count` from its high bits."""
+    random = random * 6364136223846793005 + 1442695040888963407  # Wraps around.
+    return random, (random >> 32 & 0xFFFFFFFF) * count >> 32
 
 
 @kernel

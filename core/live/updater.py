@@ -79,7 +79,15 @@ class Updater:
         done = 0
         while True:
             stop, done, need = editing.edit(
-                self.edges, self.partition, self.ranks, self._log, edits, done, counts, work_limit
+                self.edges,
+                self.partition,
+                self.ranks,
+                self._log,
+                edits,
+                done,
+                counts,
+                work_limit,
+                self.policy.upkeep_credit,
             )
             if stop in (editing.DONE, editing.REBUILD_PARTITION):
                 return stop == editing.REBUILD_PARTITION
@@ -110,7 +118,7 @@ class Updater:
         """
         given_up = self.state["drift"] == ranks.UNKNOWN
         solves, rebuilds, spent, rescan = 0, 0, 0, False
-        corrections_left = _MOST_CORRECTIONS
+        corrections_left, too_little = _MOST_CORRECTIONS, 0
         while True:
             cost_limit = max(spent // 2, self.policy.first_push)
             wide = max(self.sweeper.wide, self.policy.least_wide) if corrections_left else _NEVER
@@ -140,7 +148,10 @@ class Updater:
                 self.rebuild_residuals()
                 rescan = stop == settling.KEEP_PUSHING  # The limits that it solved to may have drifted.
                 solves += 1
-            elif (below := region.find(self.edges, self.partition, self.ranks, worth)) is not None:
+            elif worth >= 2 * too_little:  # So that failed searches cost no more than the last one.
+                below, too_little = region.find(self.edges, self.partition, self.ranks, worth), worth
+                if below is None:
+                    continue
                 self._solve_warm(below, *region.cut_out(self.edges, self.partition, self.ranks, below), None)
                 ranks.rebuild_residuals(self.edges, self.ranks, below, np.empty(0))
                 solves += 1

@@ -6,9 +6,9 @@ from rankd.core.base.arrays import NONE, Flags, Ids
 from rankd.core.base.csr import for_kernel
 from rankd.core.base.jit import kernel
 from rankd.core.live.cacs import join_cacs, reattach, split_cac
-from rankd.core.live.compiled import subroutine
+from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import OUT, Edges, span
-from rankd.core.live.levels import count_edge, settle_levels
+from rankd.core.live.levels import count_edge, count_edge_inline, settle_levels
 from rankd.core.live.merging import close_cycles
 from rankd.core.live.ordering import SPACING, order_edge
 from rankd.core.live.parts import (
@@ -20,8 +20,10 @@ from rankd.core.live.parts import (
     LivePartition,
     allocate,
     close_batch,
+    count_component,
     free_part,
     gave_up,
+    link,
     new_part,
     reset_part,
     set_component,
@@ -60,7 +62,7 @@ def follow_vertex(partition: LivePartition, v: int, sign: int) -> None:
         set_component(partition, v, NONE)
 
 
-@subroutine
+@inlined
 def _make_single(partition: LivePartition, v: int, level: int) -> None:
     piece = new_part(partition, SINGLE, level)
     partition.member[v].piece, partition.part[piece].head[MEMBERS] = piece, v
@@ -78,7 +80,7 @@ def adopt(edges: Edges, component: Ids, level: Ids, cyclic: Flags, order: Ids) -
     component = for_kernel(component, np.uint32)
     _adopt(edges, partition, order, component, for_kernel(level, np.uint32), for_kernel(cyclic, np.bool_))
     # Fresh scratch, because this pass has touched all of the old.
-    return partition._replace(moved=np.empty_like(partition.moved), changed=np.empty_like(partition.changed))
+    return partition._replace(changed=np.empty_like(partition.changed))
 
 
 @kernel
@@ -92,10 +94,14 @@ def _adopt(
         if g != NONE:
             if part[g].size == 0:
                 reset_part(partition, g, SCC if cyclic[g] else CAC, level[g])
-            set_component(partition, v, g)
+            link(partition, MEMBERS, g, v)
+            part[g].size += 1
+        partition.label[v].component = g
     for g in range(counters.parts - 1, -1, -1):
         if part[g].size == 0:
             free_part(partition, g)
+        else:
+            count_component(partition, g, 1)
     for i, v in enumerate(order):
         partition.member[v].height = -i * SPACING
     for v in range(len(component)):
@@ -109,7 +115,7 @@ def _adopt(
         inner = component[u] if component[u] != NONE and cyclic[component[u]] else NONE
         for e in span(edges, OUT, u):
             if component[edges.ends[e]] != inner:
-                count_edge(partition, u, edges.ends[e], 1)
+                count_edge_inline(partition, u, edges.ends[e], 1)
 
     # A piece was marked stale until its first supporting edge was counted.
     counters.first_stale = NONE

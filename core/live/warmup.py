@@ -10,7 +10,9 @@ from rankd.core.live.policy import Policy
 from rankd.core.solve.tuning import Tuning
 
 _RING = 300
-_SWEEPING = Policy(least_wide=1, wide_share=0, layout_per_size=0, tuning=Tuning(sliced_entries_per_thread=1))
+_SWEEPING = Policy(
+    least_wide=1, wide_share=0, layout_per_size=0, most_revisits=1, tuning=Tuning(sliced_entries_per_thread=1)
+)
 
 
 def warm_up() -> None:

@@ -20,8 +20,8 @@ from tests import oracle
 def sweeping(threads=1, **fields):
     """A policy that sweeps every frontier in an SCC, on rows that overflow after a few edits."""
     tuning = Tuning(history=3, long_row=16, sliced_entries_per_thread=1 if threads > 1 else 10**9)
-    chosen = {"least_wide": 1, "wide_share": 0, "layout_per_size": 0, "overlay_share": 0.2, "tuning": tuning}
-    return Policy(**chosen | fields)
+    chosen = {"least_wide": 1, "wide_share": 0, "layout_per_size": 0, "overlay_share": 0.2}
+    return Policy(most_revisits=1, tuning=tuning, **chosen | fields)
 
 
 def add(u, v, weight=1.0):

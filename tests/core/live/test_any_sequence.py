@@ -13,7 +13,13 @@ from tests.core.live.model import Model, add, apply, drop, remove, solved, sweep
 
 TIGHT = {"spare_share": 0, "least_spare": 1}
 # On a tiny graph 4 edits give up the partition, 6 the residuals too, and 8 the rows of sources.
-STEPPED = {"least_size": 150, "upkeep_per_edit": 40, "flow_per_edit": 30, "sources_per_edit": 20}
+STEPPED = {
+    "upkeep_credit": 0,
+    "least_size": 150,
+    "upkeep_per_edit": 40,
+    "flow_per_edit": 30,
+    "sources_per_edit": 20,
+}
 POLICIES = {
     "sweeps": sweeping(least_size=10**8, **TIGHT),
     "local": Policy(least_size=10**8, first_push=10**8, least_wide=10**8, **TIGHT),
