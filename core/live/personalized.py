@@ -259,6 +259,3 @@ def _correct(
         waiting += abs(state[v].residual)
         total += state[v].rank + state[v].residual
     return True, work.job[0].sweeps + 1, waiting, total, sizes + waiting
-
-
-Walk = PersonalizedRanking

@@ -72,9 +72,9 @@ class Preview(Updater):
         self._used_sweeper = True
         self.sweeper.follow(self.edges, self.ranks, self._logged)
 
-    def _make_room(self, stop: int, need: int) -> None:
+    def _make_room(self, stop: int, need: int, edits: Records) -> None:
         shared = self.edges is self._original.edges
-        super()._make_room(stop, need)
+        super()._make_room(stop, need, edits)
         if shared:
             edge_log.undo(self._original.edges, self._logged)
 

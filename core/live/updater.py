@@ -11,7 +11,7 @@ from rankd.core.base.rules import MAX_VERTICES, ROUNDING_ALLOWANCE, Settings
 from rankd.core.errors import InvalidInputError
 from rankd.core.live import edges, editing, parts, push, ranks, region, settling, sweeping, upkeep
 from rankd.core.live.correction import with_helpers
-from rankd.core.live.edits import REMOVE_VERTEX, Applied, Work
+from rankd.core.live.edits import ADD_EDGE, REMOVE_VERTEX, Applied, Work
 from rankd.core.live.policy import Policy
 from rankd.core.live.sweeper import Sweeper
 from rankd.core.solve.components import Partition, find_partition
@@ -22,6 +22,7 @@ from rankd.core.solve.threads import run_together
 Cancelled = Callable[[], bool]
 
 _MOST_CORRECTIONS = 8  # In one batch. One is usual, and a few where ranks fall by many digits.
+_ROOM_PER_EDGE = 8  # Pool entries: one in each of two rows, and the copies that growing rows leave behind.
 _NEVER = 1 << 62
 
 
@@ -91,12 +92,15 @@ class Updater:
             )
             if stop in (editing.DONE, editing.REBUILD_PARTITION):
                 return stop == editing.REBUILD_PARTITION
-            self._make_room(stop, need)
+            self._make_room(stop, need, edits[done:])
 
-    def _make_room(self, stop: int, need: int) -> None:
+    def _make_room(self, stop: int, need: int, edits: Records) -> None:
+        """Repack the edges as `edit` asks, and with what the `edits` still to come are likely to ask next."""
+        added = edits["weight"][edits["kind"] == ADD_EDGE]
         capacity = self._capacity_for(need) if stop == editing.ADD_VERTICES else len(self.edges.loop)
-        weighted = stop == editing.ADD_WEIGHTS or len(self.edges.weights) > 0
-        self.edges = edges.repacked(self.edges, capacity, weighted, need if stop == editing.ADD_ROOM else 0)
+        weighted = len(self.edges.weights) > 0 or bool(np.any(added != 1))
+        room = _ROOM_PER_EDGE * len(added) + (need if stop == editing.ADD_ROOM else 0)
+        self.edges = edges.repacked(self.edges, capacity, weighted, room)
         if stop == editing.ADD_VERTICES:
             self.partition = parts.enlarged(self.partition, capacity)
             self.ranks = ranks.enlarged(self.ranks, capacity)
@@ -107,7 +111,7 @@ class Updater:
         found, self.edges = run_together(
             [partial(find_partition, graph), partial(self._both_ways, graph)], self.threads > 1
         )
-        self.adopt(found)
+        self.adopt(found, self.partition)
         self.state["scanned"] += len(graph.targets)
         return graph, found
 
@@ -214,9 +218,9 @@ class Updater:
         ranks.rebuild_residuals(self.edges, self.ranks, self._ids, np.empty(2 * self.slots))
         self.state["drift"] = self.state["new_drift"] = self.state["unsent"] = 0
 
-    def adopt(self, found: Partition) -> None:
+    def adopt(self, found: Partition, old: parts.LivePartition | None = None) -> None:
         component = np.where(self.ranks.vertex["alive"][: self.slots], found.component, np.uint32(NONE))
-        self.partition = upkeep.adopt(self.edges, component, found.level, found.cyclic, found.order)
+        self.partition = upkeep.adopt(self.edges, component, found.level, found.cyclic, found.order, old)
 
     def counted(self, graph: Csr) -> Csr:
         """The edges that count for rank."""

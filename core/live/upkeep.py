@@ -21,6 +21,7 @@ from rankd.core.live.parts import (
     allocate,
     close_batch,
     count_component,
+    emptied,
     free_part,
     gave_up,
     link,
@@ -68,14 +69,17 @@ def _make_single(partition: LivePartition, v: int, level: int) -> None:
     partition.member[v].piece, partition.part[piece].head[MEMBERS] = piece, v
 
 
-def adopt(edges: Edges, component: Ids, level: Ids, cyclic: Flags, order: Ids) -> LivePartition:
+def adopt(
+    edges: Edges, component: Ids, level: Ids, cyclic: Flags, order: Ids, old: LivePartition | None = None
+) -> LivePartition:
     """The state for a partition given by vertex (NONE for a free id) and by component, in linear time.
 
     It must be the true one, and its component ids are kept. `order` is as in the solver's `Partition`.
+    With dense component ids, it may take over the arrays of an `old` partition of the same capacity.
     """
     capacity = len(edges.loop)
     parts = int((component + 1).max(initial=0))  # NONE wraps to 0.
-    partition = allocate(capacity, parts + 1)
+    partition = emptied(old, len(component)) if old else allocate(capacity, parts + 1)
     partition.counters["parts"] = parts
     component = for_kernel(component, np.uint32)
     _adopt(edges, partition, order, component, for_kernel(level, np.uint32), for_kernel(cyclic, np.bool_))

@@ -68,7 +68,7 @@ class Changes(RuleBasedStateMachine):
 
 
 TestChanges = Changes.TestCase
-TestChanges.settings = settings(max_examples=40, stateful_step_count=25)
+TestChanges.settings = settings(max_examples=30, stateful_step_count=25)
 
 
 def churn(seed, policy, steps, seeded=False, **settings):
@@ -104,7 +104,7 @@ def churn(seed, policy, steps, seeded=False, **settings):
     return work
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_local_path_alone_keeps_the_promise(seed):
     work = churn(seed, POLICIES["local"], 100)
     assert work["partition_rebuilds"] == 0

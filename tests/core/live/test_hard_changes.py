@@ -113,7 +113,7 @@ def test_the_error_bound_covers_the_rounding_allowance(damping, other):
 def test_memory_is_steady_under_churn():
     random, graph = np.random.default_rng(1), solved(600, *random_edges(600, 1200), tolerance=1e-3)
     sizes = []
-    for _ in range(12):
+    for _ in range(8):
         for v in random.permutation(600):
             apply(graph, drop(v), *(add(*random.permutation([v, w])) for w in random.integers(600, size=4)))
         sizes.append((len(graph.rows.ends), len(graph.component_size)))

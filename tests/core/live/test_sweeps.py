@@ -25,10 +25,8 @@ def social(weighted=False, policy=None, **settings):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("seeds", [None, {0: 1.0, CORE: 5.0}], ids=["unseeded", "seeded"])
 def test_rows_outlive_many_changes_and_new_vertices(sweeps, weighted, seeds):
-    (graph, core), random = (
-        social(weighted, Policy(overlay_share=0.01), seeds=seeds, default_weight=float(not seeds)),
-        np.random.default_rng(2),
-    )
+    graph, core = social(weighted, Policy(overlay_share=0.01), seeds=seeds, default_weight=float(not seeds))
+    random = np.random.default_rng(2)
     for i in range(165):
         u, v = random.integers(CORE, size=2)
         weight = random.uniform(0.1, 9) if weighted else 1.0
@@ -68,6 +66,16 @@ def test_a_preview_that_sweeps_leaves_the_rows_true(sweeps):
         apply(graph, add(1800, 1810 + i))
         assert_right(graph)
     assert sweeps["builds"] == 1
+
+
+def test_an_scc_of_small_clusters_gets_no_rows(sweeps):
+    random = np.random.default_rng(1)
+    inside = 10 * random.integers(300, size=20_000) + random.integers(10, size=(2, 20_000))
+    graph = solved(N, *np.hstack([inside, random.integers(N, size=(2, 1500))]), Policy(layout_per_size=0))
+    apply(graph, *(add(u, v) for u, v in random.integers(N, size=(100, 2))))
+    assert graph.component_size.max() > 0.9 * N
+    assert_right(graph)
+    assert not sweeps
 
 
 def test_two_large_sccs_in_turn_do_not_rebuild_the_rows_for_every_change(sweeps):
