@@ -106,7 +106,7 @@ def allocate(capacity: int, parts: int = 0) -> LivePartition:
 def emptied(partition: LivePartition, slots: int) -> LivePartition:
     """An empty partition in the arrays of one over `slots` ids. That is faster than mapping new pages."""
     fresh = allocate(0)
-    partition.label["component"][:slots], partition.label["mark"][:slots] = NONE, 0
+    partition.label["component"], partition.label["mark"] = NONE, 0  # A preview marks ids beyond `slots` too.
     partition.member[:slots].view(np.uint8).fill(0)
     partition.part[: partition.counters[0]["parts"]].view(np.uint8).fill(0)
     return partition._replace(counters=fresh.counters, at_level=np.zeros(len(partition.at_level), np.uint32))

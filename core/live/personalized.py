@@ -95,6 +95,8 @@ class PersonalizedRanking:
                 to_come = width * _PASSES_PER_DIGIT * np.log10(bound / self._goal)
                 self._rows = sweeper.rows_for(graph, scc, width, partial(float, to_come))
                 declined = self._rows is None and width >= sweeper.wide
+                if self._rows and sweeper.rounding(self._rows) > (1 - self._damping) * self._goal / 4:
+                    self._rows, declined = None, True  # Only pushes get that close.
                 if self._rows is not None:
                     if self._advance():
                         return True
@@ -242,7 +244,8 @@ def _correct(
         work.demands[row_of[v]] = state[v].residual / waiting
     # The total is still to grow. Half of the most that can come is a fair guess, and the caller checks.
     expected = outside + total + waiting * damping / (1 - damping) / 2
-    if not find_correction(rows, aim * expected / waiting, most_sweeps):
+    # Plain sweeps stall only where float32 ends, so what they found is kept.
+    if not find_correction(rows, aim * expected / waiting, most_sweeps) and history > 1:
         return False, work.job[0].sweeps + 1, 0.0, 0.0, 0.0
     images, sizes = rows.work.images[newest(rows)], 0.0
     for v in members:

@@ -13,6 +13,7 @@ import numpy as np
 
 from rankd.core.base.arrays import NONE, Ids, Records
 from rankd.core.base.jit import kernel
+from rankd.core.base.rules import EPSILON
 from rankd.core.live import region
 from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.correction import Rows, new_rows
@@ -21,8 +22,9 @@ from rankd.core.live.edges import IN, OUT, Edges, span, weight_at, weight_of
 from rankd.core.live.parts import MEMBERS, LivePartition
 from rankd.core.live.policy import Policy
 from rankd.core.live.ranks import Ranks
+from rankd.core.solve.lanes import LANES
 from rankd.core.solve.sliced_edits import add_vertex, row_at, set_edge, set_out_weight
-from rankd.core.solve.sliced_layout import ROWS_USED, InEdges, SlicedRows, lay_out
+from rankd.core.solve.sliced_layout import OVERLAY_USED, ROWS_USED, InEdges, SlicedRows, lay_out
 
 _ROW_SIZE = 4  # Entries that take as long to sweep as one row's vectors do.
 # An SCC that reaches more than this many times its vertices gets no rows, as they would be mostly for others.
@@ -50,6 +52,7 @@ class Sweeper:
         self.wide = 0  # The least cost of a round of pushes at which the last SCC considered is swept.
         self.debt = 0.0  # What wide frontiers were expected to cost to push, since rows were last built.
         self.entries = 0
+        self._longest_sum = 0
 
     def drop(self) -> None:
         self.rows, self.log = None, np.empty(0, LOGGED_EDGE)
@@ -93,6 +96,10 @@ class Sweeper:
                     rows = self._build(graph, vertices)
         return rows
 
+    def rounding(self, rows: Rows) -> float:
+        """About the most that a correction's float64 sums can lose, as a share of the correction."""
+        return EPSILON * (self._longest_sum + int(rows.layout.used[OVERLAY_USED]) + LANES)
+
     def _build(self, graph: Graph, vertices: Ids) -> Rows:
         """Lay out `vertices`, which ascend and which no edge leaves. Reads their in-edges twice."""
         self.drop()
@@ -111,7 +118,7 @@ class Sweeper:
         )
         _set_loops(layout, edges, ranks, vertices)
         self.rows, self.log = new_rows(layout, vertices, policy.tuning), np.empty(changes, LOGGED_EDGE)
-        self.entries = int(layout.starts[-1])
+        self.entries, self._longest_sum = int(layout.starts[-1]), int(np.diff(layout.starts).max()) // LANES
         return self.rows
 
 
@@ -131,7 +138,7 @@ def revisits(edges: Edges, partition: LivePartition, scc: int) -> float:
         for _ in range(min(_WALK_LENGTH, len(walk))):
             walk[length], row = v, edges.row[OUT, v]
             random, choice = _draw(random, row.degree)
-            target = np.int64(edges.ends[row.start + choice]) if row.degree else v
+            target = edges.ends[row.start + choice] if row.degree else v
             if label[target].component == scc:
                 v, length, seen = target, length + 1, False
                 for earlier in walk[:length]:
@@ -180,7 +187,7 @@ def _follow(layout: SlicedRows, members: Ids, edges: Edges, ranks: Ranks, log: R
     row = layout.used[ROWS_USED]
     for entry in log:
         u, v = entry.source, entry.target
-        if row_at(layout, np.int64(u)) == NONE:
+        if row_at(layout, u) == NONE:
             continue
         if not (_enter(layout, ranks, u, v, weight_of(edges, u, v)) and _describe(layout, edges, ranks, u)):
             return False

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from rankd.core.errors import DamagedDataError
+from rankd.core.errors import CancelledError, DamagedDataError
 from rankd.core.live.graph import LiveGraph
 from rankd.core.live.policy import Policy
 from tests.core.live.model import Model, add, apply, assert_right, drop, remove, solved, weigh
@@ -146,6 +146,12 @@ def test_resume_refuses_a_damaged_state(field, damage, fault):
     }
     with pytest.raises(DamagedDataError, match=fault):
         LiveGraph.resume(graph.csr(), settings=graph.settings, **{**state, field: damage(state[field])})
+
+
+def test_a_cancelled_solve_says_so():
+    graph = solved(3, [0, 1, 2], [1, 2, 0])
+    with pytest.raises(CancelledError):
+        LiveGraph.solve(graph.csr(), graph.weights, np.ones(3, bool), graph.settings, cancelled=lambda: True)
 
 
 def test_verify_names_a_wrong_component_and_a_wrong_rank():

@@ -9,6 +9,7 @@ from rankd.core.errors import CancelledError
 from rankd.core.live import edges, region
 from rankd.core.live.edges import IN, OUT
 from rankd.core.live.edits import EDIT
+from rankd.core.live.policy import Policy
 from tests.core.live.model import add, apply, assert_right, drop, remove, snapshot, solved, sweeping, weigh
 
 N = 2000
@@ -72,6 +73,14 @@ def test_a_preview_that_fails_leaves_no_trace(monkeypatch, module, name):
     assert snapshot(graph) == before
     apply(graph, add(3, 4))
     assert_right(graph)
+
+
+def test_a_preview_of_new_ids_leaves_no_mark_for_a_later_partition():
+    graph = solved(100, range(99), range(1, 100), Policy(first_push=1, push_per_size=1.0))
+    graph.preview(np.array([add(100, 101), add(101, 100)], EDIT))
+    assert graph._updater.partition.label["mark"][100:].any()
+    assert apply(graph, *[add(0, 1)] * 1000).work.partition_rebuilds == 1
+    assert not graph._updater.partition.label["mark"][100:].any()
 
 
 def test_a_preview_of_a_local_change_lists_only_what_it_reaches():
