@@ -83,7 +83,7 @@ class Outcome(NamedTuple):
 
 
 class SlicedSolver:
-    """The vectors for one solve after another on one layout, about 120 bytes a row.
+    """The vectors for one solve after another on one layout, about 150 bytes a row.
 
     Fill `weights` (`b`, of any sign) and `limits` (positive), by row. Rows without a vertex must keep 0. A
     solve changes neither, nor the layout, so several solvers may use one layout at the same time.

@@ -92,8 +92,9 @@ def lay_out(
     lengths = np.empty(len(vertices), np.uint32)
     parts = in_parts(len(vertices), threads, tuning.sliced_rows_per_thread)
     run_together([partial(_count_entries, edges, inside, vertices[p], lengths[p]) for p in parts])
+    row_of, weighted = np.full(len(out_weights), NONE, np.uint32), len(edges.weights) > 0
     layout = allocate(
-        vertices, lengths, len(edges.weights) > 0, out_weights, threads, tuning, spare_rows, overlay_entries
+        vertices, lengths, row_of, weighted, out_weights, threads, tuning, spare_rows, overlay_entries
     )
     fill(layout, edges, out_weights, np.empty(0), np.empty(0))
     return layout
@@ -102,6 +103,7 @@ def lay_out(
 def allocate(
     vertices: Ids,
     lengths: Ids,
+    row_of: Ids,
     weighted: bool,
     out_weights: Floats,
     threads: int,
@@ -109,7 +111,10 @@ def allocate(
     spare_rows: int = 0,
     overlay_entries: int = 0,
 ) -> SlicedRows:
-    """The first half of `lay_out`: a layout without entries, whose rows can take `lengths` of them."""
+    """The first half of `lay_out`: a layout without entries, whose rows can take `lengths` of them.
+
+    Needs `row_of` all NONE, and keeps it. Linear in `vertices`.
+    """
     size = len(vertices)
     rows = size + -size % LANES + spare_rows + -spare_rows % LANES
     team = max(1, min(threads, int(lengths.sum()) // tuning.sliced_entries_per_thread))
@@ -119,7 +124,7 @@ def allocate(
     entries = int(starts[-1])
     layout = SlicedRows(
         vertices=by_row,
-        row_of=np.full(len(out_weights), NONE, np.uint32),
+        row_of=row_of,
         starts=starts,
         slots=np.empty(entries + overlay_entries, np.uint32),
         weights=np.empty(max(entries + overlay_entries, 1) if weighted else 0),

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from rankd.core.base.arrays import Floats, Ids, Offsets
+from rankd.core.base.arrays import NONE, Floats, Ids, Offsets
 from rankd.core.base.jit import kernel
 from rankd.core.solve.scc import FIRST, LAST, ROUNDS, SWEEPS
 from rankd.core.solve.sliced import SlicedSolver
@@ -12,18 +12,23 @@ from rankd.core.solve.threads import in_parts, run_together
 from rankd.core.solve.tuning import Tuning
 
 
-def solve_sliced(system: System, degrees: Ids, scc: Offsets, threads: int, tuning: Tuning) -> bool:
+def solve_sliced(
+    system: System, degrees: Ids, row_of: Ids, scc: Offsets, threads: int, tuning: Tuning
+) -> bool:
     """Solve the SCC, a row of the plan's table, and count its SWEEPS and ROUNDS there.
 
     All that it depends on must be solved. Returns False if float32 was not enough to reach the thresholds,
-    or the solve was stopped. The ranks are then as far as they got.
+    or the solve was stopped. The ranks are then as far as they got. `row_of` is scratch by vertex, all NONE
+    before and after, so that the cost does not depend on the rest of the graph.
     """
     first, last = int(scc[FIRST]), int(scc[LAST])
     if system.warm and _all_pass(system, first, last):
         return True
     # Most in-edges of such an SCC come from inside it, so padding for the rest is cheaper than counting them.
     vertices, lengths = system.order[first:last], degrees[first:last]
-    layout = allocate(vertices, lengths, len(system.edge_weights) > 0, system.out_weights, threads, tuning)
+    layout = allocate(
+        vertices, lengths, row_of, len(system.edge_weights) > 0, system.out_weights, threads, tuning
+    )
     solver, by_row = SlicedSolver(layout, tuning), layout.vertices[: last - first]
     parts = in_parts(len(by_row), threads, tuning.copied_rows_per_thread)
     weights, limits, ranks = solver.weights, solver.limits, solver.ranks
@@ -31,7 +36,7 @@ def solve_sliced(system: System, degrees: Ids, scc: Offsets, threads: int, tunin
     edges = InEdges(system.offsets[:-1], system.offsets[1:], system.sources, system.edge_weights)
     fill(layout, edges, system.out_weights, system.flows, weights)
     outcome = solver.solve(system.damping, warm=system.warm, rank_share=system.rank_share, stop=system.stop)
-    run_together([partial(_store_rows, system, by_row[p], ranks[p]) for p in parts])
+    run_together([partial(_store_rows, system, by_row[p], ranks[p], row_of) for p in parts])
     scc[SWEEPS], scc[ROUNDS] = outcome.sweeps, outcome.rounds
     return outcome.converged
 
@@ -57,7 +62,8 @@ def _load_rows(system: System, by_row: Ids, weights: Floats, limits: Floats, ran
 
 
 @kernel
-def _store_rows(system: System, by_row: Ids, ranks: Floats) -> None:
-    """Copy the sliced solver's ranks into the system. Linear in the rows."""
+def _store_rows(system: System, by_row: Ids, ranks: Floats, row_of: Ids) -> None:
+    """Copy the sliced solver's ranks into the system, and clear `row_of`. Linear in the rows."""
     for row in range(len(by_row)):
         set_rank(system, by_row[row], ranks[row])
+        row_of[by_row[row]] = NONE

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rankd.core.base.arrays import Csr, Flags, Floats, Offsets
+from rankd.core.base.arrays import NONE, Csr, Flags, Floats, Offsets
 from rankd.core.base.csr import from_edges, transpose
 from rankd.core.errors import ConvergenceError
 from rankd.core.solve.components import Partition, find_partition
@@ -167,12 +167,13 @@ def load_kernels() -> None:
 
 def _run_plan(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tuning) -> int:
     """Run the plan's stages in order. Returns the edges scanned outside SCCs."""
-    scanned = 0
+    scanned, any_sliced = 0, any(stage.sliced for stage in plan.stages)
+    row_of = np.full(len(plan.order) if any_sliced else 0, NONE, np.uint32)
     for stage in plan.stages:
         sccs = plan.sccs[stage.segments[0, 1] : stage.segments[-1, 1]]
         if not stage.sliced:
             scanned += _run_stage(stage, plan.sccs, system, solved, threads, tuning)
-        elif not solve_sliced(system, plan.degrees, sccs[0], threads, tuning):  # Go on in float64.
+        elif not solve_sliced(system, plan.degrees, row_of, sccs[0], threads, tuning):  # Go on in float64.
             _run_stage(stage, plan.sccs, system._replace(warm=True), solved, threads, tuning)
         for scc in sccs[sccs[:, FAILED] != 0]:
             raise ConvergenceError(

@@ -16,8 +16,9 @@ class Tuning(NamedTuple):
     edges_per_thread: int = 40_000
     # Waking a thread costs about as much as visiting this many edges.
     parallel_work: int = 100_000
-    # Sorting by level costs about this many edge visits a vertex, which working in parallel must win back.
-    sorting_work: int = 8
+    # Finding the CACs and sorting by level cost half this many edge visits a vertex, and a second thread wins
+    # back half of the work at best.
+    sorting_work: int = 32
     # Sweeps that Anderson acceleration combines; 1 is plain Gauss-Seidel. Each costs a pass over two vectors,
     # and more of them pay only at high damping.
     history: int = 5
