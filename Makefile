@@ -22,7 +22,7 @@ test: $(VENV)/.installed-test
 lint: $(VENV)/.installed-lint types check-protos lint-console
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	cd build/mypy && $(abspath $(BIN))/lint-imports --config $(CURDIR)/pyproject.toml --no-cache
+	cd build/mypy && $(abspath $(BIN))/lint-imports $(CURDIR)/pyproject.toml --no-cache
 
 # Deno is one program from PyPI, so the console's checks need no Node.js.
 lint-console: $(VENV)/.deno-$(DENO_VERSION)

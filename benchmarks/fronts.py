@@ -19,7 +19,7 @@ from tests.daemon.daemons import FREE_PORT, DaemonProcess
 GRAPH = "soc-Epinions1"
 
 
-def run(report: Report, rounds: int = 10, calls: int = 200) -> None:
+def run(report: Report, rounds: int = 5, calls: int = 200) -> None:
     pairs = graphs.edges(GRAPH)
     names = list(map(str, np.random.default_rng(1).choice(pairs[:, 0], calls)))
     with (

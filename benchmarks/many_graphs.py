@@ -23,7 +23,7 @@ STREAM_ROWS = 20_000  # In one batch.
 PAUSE_SECONDS = 0.002  # Between calls, so that they sample the whole run and not only its calm moments.
 
 
-def run(report: Report, count: int = 200, starts: int = 3, seconds: float = 6.0) -> None:
+def run(report: Report, count: int = 200, starts: int = 3, seconds: float = 5.0) -> None:
     _idle_graphs(report, count, starts)
     _beside_a_stream(report, seconds)
 
