@@ -102,10 +102,12 @@ def help_with(rows: Rows) -> None:
 def begin(rows: Rows, damping: float, scale: float, history: int) -> None:
     """Start a correction from 0, with no demands. Anderson acceleration will combine `history` sweeps."""
     layout, work, job = rows.layout, rows.work, rows.work.job[0]
-    job.damping, job.scale, job.history, job.sweeps = damping, scale, history, 0
+    job.scale, job.history, job.sweeps = scale, history, 0
     count, start = np.uint64(len(layout.vertices)), work.changes[0]
-    for row in range(count):
-        work.gains[row] = layout.shares[row] / (1 - damping * layout.loop_shares[row])
+    if job.damping != damping:
+        job.damping = damping
+        for row in range(len(layout.vertices)):
+            set_gain(rows, row)
     for row in range(count):
         work.demands[row] = work.thresholds[row] = start[row] = 0
     for slot in range(np.uint64(len(layout.vertices) * min(layout.team, 2))):
@@ -165,6 +167,12 @@ def newest(rows: Rows) -> int:
 def leaving(rows: Rows, row: int) -> float:
     """The share of a move that its vertex's residual loses. The rest comes back along its loop."""
     return float(1 - rows.work.job[0].damping * rows.layout.loop_shares[row])
+
+
+@inlined
+def set_gain(rows: Rows, row: int) -> None:
+    """Bring the row's gain up to date with its shares."""
+    rows.work.gains[row] = rows.layout.shares[row] / leaving(rows, row)
 
 
 @inlined

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from rankd.core.base.arrays import NONE, Offsets
-from rankd.core.base.intrinsics import prefetch
+from rankd.core.base.arrays import NONE, Ids, Offsets
 from rankd.core.base.jit import kernel
-from rankd.core.live.compiled import subroutine
+from rankd.core.live.compiled import inlined, subroutine
 from rankd.core.live.edges import IN, OUT, Edges, span
-from rankd.core.live.parts import LivePartition, close_batch, new_stamp
+from rankd.core.live.parts import LivePartition, close_batch
 from rankd.core.live.push import push, queue_failing
 from rankd.core.live.ranks import (
     ABOVE_ALL_LEVELS,
@@ -22,7 +21,7 @@ from rankd.core.live.ranks import (
 
 DONE, REBUILD_RESIDUALS, KEEP_PUSHING, WIDE = range(4)  # Why `settle` returned.
 
-_LOOK_AHEAD = 12  # Vertices that take about one memory latency.
+_WORDS_PER_VERTEX = 8  # Cleared in a run in the time that it takes to clear the word of one vertex.
 _RECHECK_COST = 4  # At the least, for each edge that the batch has read.
 _MOST_RECHECKS = 4  # Each can find vertices to push, which drift in turn. One is usual.
 
@@ -40,7 +39,7 @@ def settle(
 ) -> tuple[int, int]:
     """Push for up to `cost_limit`, from the listed vertices and, with `rescan`, from any other that fails.
 
-    `bitmap` is scratch, all 0, with a bit for each vertex. Returns why it stopped, and the cost. WIDE comes
+    `bitmap` is scratch, all 0, with a bit for each part. Returns why it stopped, and the cost. WIDE comes
     before a round that would cost `wide` in one SCC. With DONE the batch is over, and `outcome` holds the
     components visited, the vertices re-ranked, the edges scanned, and the lengths of the changed vertices,
     components and rows.
@@ -68,20 +67,34 @@ def settle(
     rank_changes = state.changed
     for v in partition.moved[:moved]:
         note_change(ranks, v)
-    visited, reranked, stamp = 0, 0, np.uint32(new_stamp(partition))
-    for i in range(state.changed):
-        soon = ranks.changed[min(i + _LOOK_AHEAD, state.changed - 1)]
-        prefetch(partition.part, partition.label[soon].component)
-        v = ranks.changed[i]
-        g, ranks.vertex[v].changed = partition.label[v].component, 0
-        if i < rank_changes and g != NONE:
-            visited += partition.part[g].mark != stamp
-            reranked += 1
-            partition.part[g].mark = stamp
+    visited, reranked = _count_components(partition, ranks.changed[:rank_changes], bitmap)
+    for v in ranks.changed[: state.changed]:
+        ranks.vertex[v].changed = 0
     for i, value in enumerate((visited, reranked, state.scanned, state.changed, components, state.opened)):
         outcome[i] = value
     state.changed = state.touched = 0
     return DONE, cost
+
+
+@inlined
+def _count_components(partition: LivePartition, vertices: Ids, bitmap: Offsets) -> tuple[int, int]:
+    """How many components hold `vertices`, and how many of those are alive. Leaves `bitmap` all 0."""
+    components, alive, last = 0, 0, NONE
+    for v in vertices:
+        g = partition.label[v].component
+        alive += g != NONE
+        if g != last and g != NONE:
+            components += 1 - (bitmap[g >> 6] >> (g & 63) & 1)
+            bitmap[g >> 6] |= 1 << (g & 63)
+            last = g
+    if len(vertices) * _WORDS_PER_VERTEX > len(bitmap):
+        for word in range(np.uint64(len(bitmap))):
+            bitmap[word] = 0
+    else:
+        for v in vertices:
+            if partition.label[v].component != NONE:
+                bitmap[partition.label[v].component >> 6] = 0
+    return components, alive
 
 
 @subroutine

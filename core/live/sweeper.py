@@ -16,7 +16,7 @@ from rankd.core.base.jit import kernel
 from rankd.core.base.rules import EPSILON
 from rankd.core.live import region
 from rankd.core.live.compiled import inlined, subroutine
-from rankd.core.live.correction import Rows, new_rows
+from rankd.core.live.correction import Rows, new_rows, set_gain
 from rankd.core.live.edge_log import LOGGED_EDGE
 from rankd.core.live.edges import IN, OUT, Edges, span, weight_at, weight_of
 from rankd.core.live.parts import MEMBERS, LivePartition
@@ -67,7 +67,7 @@ class Sweeper:
 
     def follow(self, edges: Edges, ranks: Ranks, log: Records) -> None:
         """Give the logged edges their present weights in the rows. Drops rows that cannot take that."""
-        if self.rows and not _follow(self.rows.layout, self.rows.members, edges, ranks, log):
+        if self.rows and not _follow(self.rows, edges, ranks, log):
             self.drop()
 
     def rows_for(self, graph: Graph, scc: int, width: int, pushing_cost: Callable[[], float]) -> Rows | None:
@@ -116,9 +116,9 @@ class Sweeper:
             overlay_entries=changes,
             tuning=policy.tuning,
         )
-        _set_loops(layout, edges, ranks, vertices)
         self.rows, self.log = new_rows(layout, vertices, policy.tuning), np.empty(changes, LOGGED_EDGE)
         self.entries, self._longest_sum = int(layout.starts[-1]), int(np.diff(layout.starts).max()) // LANES
+        _set_loops(self.rows, edges, ranks, vertices)
         return self.rows
 
 
@@ -158,16 +158,20 @@ def _draw(random: int, count: int) -> tuple[int, int]:
 
 
 @kernel
-def _set_loops(layout: SlicedRows, edges: Edges, ranks: Ranks, vertices: Ids) -> None:
+def _set_loops(rows: Rows, edges: Edges, ranks: Ranks, vertices: Ids) -> None:
     """Enter the loops of `vertices`, which are in no row of `edges`. One pass over them."""
     for v in vertices:
         if ranks.vertex[v].looped:
-            _describe(layout, edges, ranks, v)
+            _describe(rows, edges, ranks, v)
 
 
 @subroutine
-def _describe(layout: SlicedRows, edges: Edges, ranks: Ranks, v: int) -> bool:
-    return set_out_weight(layout, v, ranks.vertex[v].out_weight, edges.loop[v] * ranks.vertex[v].looped)
+def _describe(rows: Rows, edges: Edges, ranks: Ranks, v: int) -> bool:
+    """Copy the out-weight and the loop of `v`, which has a row. Returns whether the row can take them."""
+    vertex = ranks.vertex[v]
+    in_range = set_out_weight(rows.layout, v, vertex.out_weight, edges.loop[v] * vertex.looped)
+    set_gain(rows, rows.layout.row_of[v])
+    return in_range
 
 
 @subroutine
@@ -179,24 +183,25 @@ def _enter(layout: SlicedRows, ranks: Ranks, u: int, v: int, weight: float) -> b
 
 
 @kernel
-def _follow(layout: SlicedRows, members: Ids, edges: Edges, ranks: Ranks, log: Records) -> bool:
+def _follow(rows: Rows, edges: Edges, ranks: Ranks, log: Records) -> bool:
     """Copy the logged edges from the graph to the rows, and add rows for all that they newly reach.
 
     Returns False if the rows run out of room, which leaves them invalid. Each edge costs a scan of its row.
     """
+    layout, members = rows.layout, rows.members
     row = layout.used[ROWS_USED]
     for entry in log:
         u, v = entry.source, entry.target
         if row_at(layout, u) == NONE:
             continue
-        if not (_enter(layout, ranks, u, v, weight_of(edges, u, v)) and _describe(layout, edges, ranks, u)):
+        if not (_enter(layout, ranks, u, v, weight_of(edges, u, v)) and _describe(rows, edges, ranks, u)):
             return False
     while row < layout.used[ROWS_USED]:
         u = members[row] = layout.vertices[row]
         for e in span(edges, OUT, u):
             if not _enter(layout, ranks, u, edges.ends[e], weight_at(edges, e)):
                 return False
-        if not _describe(layout, edges, ranks, u):
+        if not _describe(rows, edges, ranks, u):
             return False
         row += 1
     return True

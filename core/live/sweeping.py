@@ -7,6 +7,7 @@ in the same way. Whatever still fails afterwards is pushed.
 import numpy as np
 
 from rankd.core.base.arrays import NONE
+from rankd.core.base.intrinsics import prefetch
 from rankd.core.base.jit import kernel
 from rankd.core.live.compiled import inlined
 from rankd.core.live.correction import Rows, begin, find_correction, leaving, newest, send, sum_inflows
@@ -28,6 +29,9 @@ _AIM = 0.5
 # Sweeps end when the changes pass their thresholds by this share in all. The last vertices to fail are few
 # and close together, so pushing them is cheaper than more sweeps.
 _LEFT_TO_PUSH = 0.25
+# A correction under this share of its threshold is left in the residual, which spares the vertex a change.
+_NEGLIGIBLE = 0.5
+_LOOK_AHEAD = 12  # Vertices that take about one memory latency.
 _MOST_SWEEPS = 100  # In one correction. A preview can be cancelled between two.
 
 
@@ -81,6 +85,8 @@ def _unlist_members(rows: Rows, ranks: Ranks) -> None:
         if row_at(rows.layout, v) == NONE:
             ranks.queue[0, kept] = v
             kept += 1
+        else:
+            ranks.residual[v].limit = limit_of(ranks, v)
     state.queued, state.deferred, state.level = kept, 0, ABOVE_ALL_LEVELS
 
 
@@ -106,15 +112,27 @@ def _load(rows: Rows, partition: LivePartition, ranks: Ranks, scc: int) -> float
 @inlined
 def _move_ranks(rows: Rows, ranks: Ranks) -> float:
     """Add the correction to the ranks and take it from the residuals. Returns the magnitude to charge."""
-    images, scale, magnitude = rows.work.images[newest(rows)], rows.work.job[0].scale, 0.0
+    work, row_of, scale = rows.work, rows.layout.row_of, rows.work.job[0].scale
+    images, moving, count = work.images[newest(rows)], ranks.queue[1], np.uint64(0)
+    for row in range(np.uint64(len(work.flows))):
+        work.flows[row] = 0
     for v in rows.members[: rows.layout.used[ROWS_USED]]:
-        row, vertex, residual = rows.layout.row_of[v], ranks.vertex[v], ranks.residual[v]
+        moving[count] = v
+        count += np.uint64(abs(images[row_of[v]]) > _NEGLIGIBLE * work.thresholds[row_of[v]])
+    magnitude = 0.0
+    for i in range(np.int64(count)):
+        soon = moving[min(i + _LOOK_AHEAD, np.int64(count) - 1)]
+        prefetch(ranks.vertex, soon)
+        prefetch(ranks.residual, soon)
+        prefetch(rows.layout.shares, row_of[soon])
+        prefetch(work.flows, row_of[soon])
+        v = moving[i]
+        row, vertex, residual = row_of[v], ranks.vertex[v], ranks.residual[v]
         kept = leaving(rows, row) if vertex.looped else 1.0
         rank = max(vertex.rank + images[row] * scale / kept, 0.0)
         moved, vertex.rank = rank - vertex.rank, rank
         residual.value, residual.limit = residual.value - moved * kept, limit_of(ranks, v)
         send(rows, row, moved)
         magnitude += 6 * abs(moved) + abs(residual.value)
-        if moved != 0:
-            note_change(ranks, v)
+        note_change(ranks, v)
     return magnitude

@@ -43,7 +43,7 @@ class Updater:
         self.state = self.ranks.state[0]
         self.state["slots"], self.ranks.weight[:n], self.ranks.vertex["alive"][:n] = n, weights, alive
         self.sweeper = Sweeper()
-        self._bitmap = np.zeros(len(self.edges.loop) // 64 + 1, np.int64)
+        self._bitmap = np.zeros(0, np.int64)
         self._outcome = np.zeros(6, np.int64)
         self._rebuild_totals()
 
@@ -104,7 +104,6 @@ class Updater:
         if stop == editing.ADD_VERTICES:
             self.partition = parts.enlarged(self.partition, capacity)
             self.ranks = ranks.enlarged(self.ranks, capacity)
-            self._bitmap = np.zeros(capacity // 64 + 1, np.int64)
 
     def _rebuild_partition(self) -> tuple[Csr, Partition]:
         graph = self._csr()
@@ -123,6 +122,8 @@ class Updater:
         given_up = self.state["drift"] == ranks.UNKNOWN
         solves, rebuilds, spent, rescan = 0, 0, 0, False
         corrections_left, too_little = _MOST_CORRECTIONS, 0
+        if 64 * len(self._bitmap) < len(self.partition.part):
+            self._bitmap = np.zeros(len(self.partition.part) // 64 + 1, np.int64)
         while True:
             cost_limit = max(spent // 2, self.policy.first_push)
             wide = max(self.sweeper.wide, self.policy.least_wide) if corrections_left else _NEVER
