@@ -7,7 +7,8 @@ the line before a block changes that:
     <!-- fails -->          each of its commands must fail
     <!-- output -->         the block is what the previous one printed
 
-Each decimal that a page shows as output must be in the real output.
+Where a page shows output, that must be all that was printed, word for word. Blanks may differ, a decimal may
+differ within the tolerance, and `...` stands for any words. Output that a page does not show is not checked.
 """
 
 import io
@@ -16,21 +17,23 @@ import re
 import shlex
 import subprocess
 import sys
-from contextlib import redirect_stdout
+import tempfile
+from contextlib import redirect_stdout, suppress
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
 
 from rankd.daemon.api.addresses import DEFAULT_ADDRESS
-from tests.daemon.daemons import PATIENCE, RANKD, LocalDaemon, environment
+from tests.daemon.daemons import RANKD, LocalDaemon, environment
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(
     r"^(?:<!-- (?P<marker>.*?) -->\n+)?```(?P<language>\w*)\n(?P<text>(?s:.*?))^```$", re.MULTILINE
 )
 PROMPT = re.compile(r"^\$ ((?:.*\\\n)*.*)\n", re.MULTILINE)
-DECIMAL = re.compile(r"(?<![\w.])\d+\.(\d+)(?![\w%]|\.\d)")
-NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+WORD = re.compile(r"\.\.\.|\d+(?:\.\d+)?(?:e[-+]?\d+)?|\w+|\S")
+DECIMAL = re.compile(r"\d+(\.\d+)?(e[-+]?\d+)?")
 RANK_TOLERANCE = 2e-6  # Two ranks that each keep the default promise differ by at most this share.
 
 
@@ -44,26 +47,40 @@ def blocks(page):
             yield marker, match["language"], match["text"]
 
 
+def same_word(shown, printed):
+    decimal = DECIMAL.fullmatch(shown)
+    if shown == printed or not (decimal and decimal.lastindex and DECIMAL.fullmatch(printed)):
+        return shown == printed
+    last_place = 10.0 ** Decimal(shown).as_tuple().exponent
+    return abs(float(printed) - float(shown)) <= last_place / 2 + RANK_TOLERANCE * float(shown)
+
+
 def assert_shown(shown, printed):
-    numbers = [float(number) for number in NUMBER.findall(printed.replace(",", " "))]
-    numbers += [float(number) for number in NUMBER.findall(printed.replace(",", ""))]  # As in 1,000.5.
-    for match in DECIMAL.finditer(re.sub(r"(?<![.\d])(\d{1,3}),(?=\d{3}\.)", r"\1", shown)):
-        value = float(match[0])
-        slack = 0.5 * 10.0 ** -len(match[1]) + RANK_TOLERANCE * value
-        assert any(abs(number - value) <= slack for number in numbers), f"{match[0]} is not in:\n{printed}"
+    words, reached = WORD.findall(printed), {0}  # The places in `words` where the shown ones so far can end.
+    for word in WORD.findall(shown):
+        if word == "...":
+            reached = set(range(min(reached), len(words) + 1))
+        else:
+            reached = {i + 1 for i in reached if i < len(words) and same_word(word, words[i])}
+        assert reached, f"the page shows {word!r} in:\n{shown}\nbut this was printed:\n{printed}"
+    assert len(words) in reached or not shown.strip(), f"the page shows only:\n{shown}\nof:\n{printed}"
 
 
 def run_shell(script, fails):
-    done = subprocess.run(
-        ["bash", "-e", "-o", "pipefail", "-c", script],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        timeout=PATIENCE,
-    )
-    assert (done.returncode != 0) == fails, f"{script}\nended with {done.returncode}:\n{done.stdout}"
-    return done.stdout
+    """Returns what went to standard error, then what went to standard output, which is a terminal."""
+    screen, terminal = os.openpty()
+    with tempfile.TemporaryFile("w+") as notes, open(screen, "rb", buffering=0) as output:
+        command, shown = ["bash", "-e", "-o", "pipefail", "-c", script], b""
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=terminal, stderr=notes) as shell:
+            os.close(terminal)
+            with suppress(OSError):  # Linux's way to say that the other end has closed.
+                while chunk := output.read(4096):
+                    shown += chunk
+        notes.seek(0)
+        # A slow start says that it is compiling.
+        printed = "".join(line for line in notes if not line.startswith("Compiling")) + shown.decode()
+    assert (shell.returncode != 0) == fails, f"{script}\nended with {shell.returncode}:\n{printed}"
+    return printed
 
 
 def run_page(page, address):
@@ -115,6 +132,10 @@ def test_the_examples_of_a_page_run_and_print_what_it_shows(path, address):
         "```sh\nfalse\ntrue\n```",
         "<!-- fails -->\n```sh\ntrue\n```",
         "```console\n$ echo 1.84\n1.85\n```",
+        "```console\n$ echo ann 1.85\nbob 1.85\n```",
+        "```console\n$ echo revision 2\nrevision 3\n```",
+        "```console\n$ echo ann bob\nann\n```",
+        "```console\n$ echo ann bob\n... ann\n```",
         "```python\nprint(1.84)\n```\n\n<!-- output -->\n```text\n1.85\n```",
     ],
 )

@@ -1,12 +1,11 @@
 """The flags of the commands that read edge files."""
 
-import functools
-import inspect
 from collections.abc import Callable, Collection
 from typing import Annotated, Any, Literal
 
 import typer
 
+from rankd.daemon.cli.options import with_options
 from rankd.storage.formats.options import Decimal, Duplicates, ReadOptions
 
 _GRAPH, _LAYOUT = "What the rows mean", "How the file is laid out (guessed unless given)"
@@ -112,17 +111,4 @@ def _read_options(
 
 def reads_files(command: Callable[..., None], without: Collection[str] = ()) -> Callable[..., None]:
     """Give a command the reader's flags, but for some, gathered into its keyword parameter `options`."""
-    shared = {
-        name: p for name, p in inspect.signature(_read_options).parameters.items() if name not in without
-    }
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
-    parameters = [*own, *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
-
-    @functools.wraps(command)
-    def run(*connection: Any, **arguments: Any) -> None:
-        options = _read_options(**{name: arguments.pop(name) for name in shared})
-        command(*connection, options=options, **arguments)
-
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
-    return run
+    return with_options(command, _read_options, "options", without)

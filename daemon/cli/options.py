@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,13 +74,17 @@ def connect(connection: Connection) -> "Client":
 
 
 def with_options(
-    command: Callable[..., None], gather: Callable[..., Any], into: str | None = None
+    command: Callable[..., None],
+    gather: Callable[..., Any],
+    into: str | None = None,
+    without: Collection[str] = (),
 ) -> Callable[..., None]:
-    """Give a command the parameters of `gather` as options.
+    """Give a command the parameters of `gather` as options, but for those `without`.
 
     The command gets what `gather` returns as its keyword parameter `into`, or else as its first parameter.
     """
-    shared, own = inspect.signature(gather).parameters, dict(inspect.signature(command).parameters)
+    shared = {name: p for name, p in inspect.signature(gather).parameters.items() if name not in without}
+    own = dict(inspect.signature(command).parameters)
     del own[into or next(iter(own))]
     parameters = [*own.values(), *(p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in shared.values())]
 
