@@ -28,6 +28,7 @@ from rankd.daemon.api.addresses import DEFAULT_ADDRESS
 from tests.daemon.daemons import RANKD, LocalDaemon, environment
 
 ROOT = Path(__file__).parents[1]
+HTTP_URL = "http://127.0.0.1:8080"
 BLOCK = re.compile(
     r"^(?:<!-- (?P<marker>.*?) -->\n+)?```(?P<language>\w*)\n(?P<text>(?s:.*?))^```$", re.MULTILINE
 )
@@ -83,9 +84,9 @@ def run_shell(script, fails):
     return printed
 
 
-def run_page(page, address):
+def run_page(page):
     namespace, printed = {"__name__": "__main__"}, ""
-    for marker, language, text in blocks(page.replace(DEFAULT_ADDRESS, address)):
+    for marker, language, text in blocks(page):
         if marker == "output":
             assert_shown(text, printed)
         elif language == "python":
@@ -102,7 +103,7 @@ def run_page(page, address):
 
 
 @pytest.fixture
-def address(tmp_path, monkeypatch):
+def daemon(tmp_path, monkeypatch):
     """An empty daemon, and an empty working folder in which `rankd` and `python` are the real ones."""
     commands = tmp_path / "work" / ".venv" / "bin"
     commands.mkdir(parents=True)
@@ -112,18 +113,20 @@ def address(tmp_path, monkeypatch):
     for name in os.environ.keys() - environment().keys():
         monkeypatch.delenv(name)
     monkeypatch.setenv("PATH", str(commands), prepend=os.pathsep)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.chdir(tmp_path / "work")
-    with LocalDaemon(tmp_path / "store") as daemon:
+    with LocalDaemon(tmp_path / "store", http=True) as daemon:
         monkeypatch.setenv("RANKD_ADDRESS", daemon.address)
-        yield daemon.address
+        yield daemon
 
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("path", [p for p in PAGES if any(blocks(p.read_text()))], ids=lambda path: path.name)
-def test_the_examples_of_a_page_run_and_print_what_it_shows(path, address):
-    run_page(path.read_text(), address)
+def test_the_examples_of_a_page_run_and_print_what_it_shows(path, daemon):
+    run_page(path.read_text().replace(DEFAULT_ADDRESS, daemon.address).replace(HTTP_URL, daemon.url))
 
 
 @pytest.mark.parametrize(
@@ -141,7 +144,7 @@ def test_the_examples_of_a_page_run_and_print_what_it_shows(path, address):
 )
 def test_a_wrong_example_is_noticed(page):
     with pytest.raises(AssertionError):
-        run_page(page, "unused")
+        run_page(page)
 
 
 def test_links_between_pages_lead_somewhere():

@@ -8,13 +8,6 @@ from rankd.core.errors import LimitExceededError
 
 _libc = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_libc, "gnu_get_libc_version")
-_M_ARENA_MAX = -8
-
-
-def share_one_heap() -> None:
-    """Call before any thread starts. glibc cannot trim the end of a thread's own heap, up to 64 MiB each."""
-    if _IS_GLIBC:
-        _libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def give_back_memory() -> None:

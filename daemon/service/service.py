@@ -8,12 +8,11 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
 from itertools import chain
 from typing import Any
-
-from grpc import StatusCode
 
 from rankd.core import errors
 from rankd.daemon.api.limits import Limits
@@ -22,8 +21,6 @@ from rankd.daemon.api.text import one_line
 from rankd.daemon.service.call import Call, Caller
 from rankd.daemon.service.catalogue import Catalogue
 from rankd.daemon.service.methods import METHODS, Method
-
-Observer = Callable[[str, StatusCode, float], None]  # An RPC's name, its outcome and its seconds.
 
 # Imported by `start`: they bring in Numba, which binding the addresses must not wait for.
 _HANDLER_MODULES = ("graphs", "reads", "writes", "events")
@@ -36,12 +33,11 @@ _log = logging.getLogger("rankd")
 class Service:
     """Refuses every call as unavailable, but between `start` and `stop`."""
 
-    def __init__(self, limits: Limits, observer: Observer | None = None) -> None:
+    def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self.observe: Observer = observer or (lambda rpc, code, seconds: None)  # For the fronts to call.
         self.catalogue: Catalogue | None = None
         self.open_streams = 0
-        self._absence = "the daemon is starting"
+        self.stopping: Future[None] = Future()  # Done once `stop` is called.
         self._last_warning = "", 0.0
         self._streams_lock = threading.Lock()
 
@@ -60,7 +56,8 @@ class Service:
 
     def stop(self) -> None:
         """Refuse new calls, and end those that would never end by themselves."""
-        self._absence = "the daemon is stopping"
+        if not self.stopping.done():
+            self.stopping.set_result(None)
         catalogue, self.catalogue = self.catalogue, None
         if catalogue is not None:
             catalogue.end_watches()
@@ -121,7 +118,9 @@ class Service:
 
     def _handle(self, method: Method, request: Any, caller: Caller) -> tuple[Any, Call]:
         if (catalogue := self.catalogue) is None:
-            raise errors.UnavailableError(self._absence)
+            raise errors.UnavailableError(
+                f"the daemon is {'stopping' if self.stopping.done() else 'starting'}"
+            )
         call, first = Call(caller, catalogue, self.limits, self._uploads), request
         if method.streams_in:
             first = next(request, None)

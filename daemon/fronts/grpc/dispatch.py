@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing
 from functools import partial
 from time import perf_counter
@@ -54,7 +55,7 @@ class Dispatcher:
 
         def run(data: Any, caller: _Caller) -> Any:
             if method.streams_in:
-                stream = data if method.streams_out else self._until_stalled(data)
+                stream = self._until_stopping(data) if method.streams_out else self._until_stalled(data)
                 return gateway.call(method, _decode_all(partial(decode, caller), stream), caller)
             if method.streams_out:
                 return gateway.call(method, decode(caller, data), caller)
@@ -97,6 +98,17 @@ class Dispatcher:
             raise errors.LimitExceededError(
                 f"max_upload_idle_seconds: no message came for {limit} s, so the upload was dropped"
             ) from None
+
+    def _until_stopping(self, requests: Iterator[bytes]) -> Iterator[bytes]:
+        """Ends a two-way stream when the daemon stops. An idle one would hold up the whole drain."""
+        stopping = self._gateway.service.stopping
+        while not stopping.done():
+            receiving: Future[Any] = self._gateway.workers.submit(next, requests, None)
+            if receiving in wait([receiving, stopping], return_when=FIRST_COMPLETED).done:
+                if (data := receiving.result()) is None:
+                    return
+                yield data
+        raise errors.UnavailableError("the daemon is stopping")
 
     def _one_reply(self, name: str, run: Callable[..., Message]) -> Callable[..., bytes]:
         def handle(data: Any, context: grpc.ServicerContext) -> bytes:

@@ -31,15 +31,12 @@ _OPTIONS = (
     ("grpc.server_max_unrequested_time_in_server", 3600),
 )
 _REFLECTION: ServiceDescriptor = reflection_pb2.DESCRIPTOR.services_by_name["ServerReflection"]
-_start_metrics = None  # Only tests/daemon/fronts/grpc/test_access.py names this, and `metrics` below.
 
 
 class Server:
-    def __init__(
-        self, addresses: Sequence[Address], gateway: Gateway, access: Access, metrics: Address | None = None
-    ) -> None:
+    def __init__(self, addresses: Sequence[Address], gateway: Gateway, access: Access) -> None:
         """Bind every address and answer health checks."""
-        access.check_exposure(addresses, metrics)
+        access.check_exposure(addresses, None)
         credentials = server_credentials(access)
         self._dispatcher = dispatcher = Dispatcher(gateway)
         self._grpc = grpc.server(

@@ -132,3 +132,14 @@ def test_recomputes_past_their_deadline_do_not_run(daemon, client, monkeypatch):
         monkeypatch.setattr(LiveGraph, "solve", lambda *_, **__: pytest.fail("solved"))
     eventually(lambda: daemon.engine.queue_depth == 0)
     assert (client.status().durable_revision, client.status().damping) == (1, 0.85)
+
+
+def test_an_idle_stream_is_told_when_the_daemon_stops(daemon, stub):
+    requests = SimpleQueue()
+    requests.put(pb.IngestRequest(events=[ONE]))
+    replies = stub.Ingest(iter(requests.get, None), timeout=PATIENCE)
+    next(replies)
+    stopped = in_thread(daemon.server.stop, 2 * PATIENCE)
+    assert refusal(lambda: replies) == (StatusCode.UNAVAILABLE, "the daemon is stopping")
+    requests.put(None)
+    stopped.result(PATIENCE)

@@ -9,7 +9,6 @@ from grpc import StatusCode
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from rankd.daemon.api.addresses import parse_address
-from rankd.daemon.api.limits import Limits
 from rankd.daemon.client import (
     Client,
     InvalidInputError,
@@ -216,7 +215,6 @@ def test_bad_access_settings_are_refused_with_their_cause(tmp_path, authority, m
 @pytest.mark.parametrize("text", ["0.0.0.0:0", "[::]:0", "graph.example:1", "localhost.example:1", "0:0"])
 def test_beyond_loopback_needs_tls_and_authentication_or_insecure(authority, monkeypatch, text):
     monkeypatch.setattr(server, "listen", lambda *_: pytest.fail("the guard let a bind happen"))
-    monkeypatch.setattr(server, "_start_metrics", lambda *_: pytest.fail("the guard let a bind happen"))
     local, exposed, tls = parse_address("127.0.0.1:0"), parse_address(text), authority.issue("server")
     for access, lacking in (
         (Access(), "TLS.* and authentication"),
@@ -224,10 +222,10 @@ def test_beyond_loopback_needs_tls_and_authentication_or_insecure(authority, mon
         (Access(**tls), "authentication"),
     ):
         with pytest.raises(InvalidInputError, match=f"needs {lacking}.*--insecure"):
-            server.Server([local, exposed], Limits(), access)
+            server.Server([local, exposed], None, access)
     protected = Access(**tls, read_tokens=("secret",))
     with pytest.raises(InvalidInputError, match=r"metrics.*--insecure"):
-        server.Server([local], Limits(), protected, metrics=exposed)
+        protected.check_exposure([local], exposed)
 
     # The guard alone, so that nothing listens out there.
     protected.check_exposure([exposed], None)
