@@ -61,8 +61,12 @@ class EventState:
         return None if clock == -np.inf else clock
 
     @property
+    def has_versions(self) -> bool:
+        return len(self._versions) > 0
+
+    @property
     def has_history(self) -> bool:
-        return self._settings.is_timed or len(self._versions) > 0
+        return self._settings.is_timed or self.has_versions
 
     @property
     def next_expiry(self) -> float:

@@ -87,12 +87,16 @@ class Backlog:
             return self.commits.copy()
 
     def remove(self, commits: list[Commit]) -> None:
-        """The oldest commits, once readers see them and their receipts have results."""
+        """The oldest commits, which need no solve any more."""
         with self._progress:
             del self.commits[: len(commits)]
             self.cost -= sum([commit.cost for commit in commits])
             self.items -= sum([commit.items for commit in commits])
             self.failure = None
+            self._progress.notify_all()
+
+    def wake_waiters(self) -> None:
+        with self._progress:
             self._progress.notify_all()
 
     def fail(self, failure: Failure) -> None:

@@ -80,13 +80,16 @@ def check_size(limits: Limits, vertices: int, edges: int, before: Summary) -> No
         )
 
 
-def with_entries(graph: Unranked, settings: Settings, entries: list[Entry]) -> Unranked:
-    """`graph` after some entries of the log, with no solve."""
+def with_entries(
+    graph: Unranked, settings: Settings, entries: list[Entry]
+) -> tuple[Unranked, list[list[int]]]:
+    """`graph` after some entries of the log, with no solve, and the counts of each."""
     if not entries:
-        return graph
+        return graph, []
     names = NameTable(graph.names)
     events = resolve_events(names, [entry.events for entry in entries])
-    return after_events(graph, settings, names.all_names(), events, len(entries))[0]
+    after, counts = after_events(graph, settings, names.all_names(), events, len(entries))
+    return after, counts.tolist()
 
 
 def imported(

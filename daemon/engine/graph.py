@@ -118,9 +118,9 @@ class NamedGraph:
             except InvalidInputError as error:
                 raise DamagedDataError(str(error)) from None
         applied = self.live.apply(folded.edits)
-        self.events.accept(folded)
         failpoints.reach("apply.after")
         self._mark_dirty(folded, applied)
+        self.events.accept(folded)
         self.positions.update(
             (entry.position.producer, entry.position) for entry in entries if entry.position
         )
@@ -212,7 +212,9 @@ class NamedGraph:
         dirty[blocks.EDGES].mark(applied.rows, slots)
         dirty[blocks.RANKS].mark(applied.vertices, slots)
         dirty[blocks.COMPONENTS].mark(applied.components, len(self.live.component_size))
-        if self.events.has_history:
+        if folded.has_versions and not self.events.has_versions:  # Every block gains that column.
+            dirty[blocks.HISTORY].mark(np.arange(slots, dtype=np.uint32), slots)
+        elif self.events.has_history:
             dirty[blocks.HISTORY].mark(folded.vertices["id"].copy(), slots)
 
     def _note_sequence(self, revision: int) -> None:

@@ -6,9 +6,9 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from rankd.core.errors import ConvergenceError, StorageError
-from rankd.core.events.kinds import EventCounts
 from rankd.core.live.edits import Work
 from rankd.daemon.engine.backlog import Backlog, Commit, Failure, write_result
 from rankd.daemon.engine.graph import NamedGraph
@@ -32,6 +32,13 @@ _MOST_OVERDUE = 256
 _RETRY_SECONDS = (
     1.0  # At the least, after a solve has failed for a cause that may pass, such as lack of memory.
 )
+
+
+class Held(NamedTuple):
+    """The commits whose solve has failed, as a new graph takes them in, and the counts of their entries."""
+
+    commits: list[Commit]
+    counts: list[list[int]]
 
 
 class Ranker:
@@ -58,9 +65,14 @@ class Ranker:
         self._failed_at_cost = 0  # The log's cost when a checkpoint last failed.
 
     @contextmanager
-    def locked_graph(self) -> Iterator[NamedGraph]:
-        """For a reader of the live edges: the graph at the published revision, until the block ends."""
+    def locked_graph(self, repair: bool = False) -> Iterator[NamedGraph]:
+        """For a reader of the live edges: the graph at the published revision, until the block ends.
+
+        Only the holder of `lock` may ask for the `repair` of a graph that could not be reloaded before.
+        """
         with self._live_lock.as_guest():
+            if repair:
+                self._repair()
             if self._spoiled:
                 raise StorageError("a solve failed, and the graph could not be reloaded from the store")
             yield self.graph
@@ -95,23 +107,24 @@ class Ranker:
         self._records += len(commits)
         self.log_cost += sum([commit.cost for commit in commits])
         self._published(work)
-        self._finish(commits, counts.tolist(), work)
+        self._give_results(commits, counts.tolist(), work)
+        self._backlog.remove(commits)
         return work
 
-    def adopt(self, graph: NamedGraph, held: list[Commit]) -> None:
+    def adopt(self, graph: NamedGraph, held: Held) -> None:
         """Publish a graph that a new file holds. It has the `held` commits in it, and none of the others."""
         graph.mark_saved()
         self._records = self.log_cost = self._failed_at_cost = 0
-        work, receipts = graph.live.work, sum(len(commit.receipts) for commit in held)
-        if later := len(self._backlog.commits) > len(held):  # Its own revision is among those.
-            self._finish(held, [EventCounts()] * receipts, work)
+        work = graph.live.work
+        self._backlog.remove(held.commits)
+        if self._backlog.commits:  # Its own revision is among them.
             self.rank(graph)
         else:
             with self._live_lock:
                 self.graph, self._spoiled = graph, False
         self._published(work)
-        if not later:
-            self._finish(held, [EventCounts()] * receipts, work)
+        self._give_results(held.commits, held.counts, work)
+        self._backlog.wake_waiters()
 
     @property
     def next_checkpoint(self) -> float:
@@ -141,14 +154,14 @@ class Ranker:
         self._checkpoint_after = ended + _PAUSE_PER_CHECKPOINT * (ended - started)
         return True
 
-    def _finish(self, commits: list[Commit], counts: list[EventCounts], work: Work) -> None:
+    def _give_results(self, commits: list[Commit], counts: list[list[int]], work: Work) -> None:
+        """Only once readers see the commits: a write that waits for ranks returns when it has its result."""
         receipts, totals = [receipt for commit in commits for receipt in commit.receipts], self.totals
         for receipt, row in zip(receipts, counts, strict=True):
             receipt.result = result = write_result(receipt.revision, row, work)
             totals["events"] += receipt.events
             totals["events_late"] += result.events_late
             totals["edges_expired"] += result.edges_expired
-        self._backlog.remove(commits)
 
     def _note_failure(self, error: Exception, revision: int, seconds: float) -> None:
         message = (

@@ -16,6 +16,7 @@ from rankd.daemon.engine.backlog import Cancelled, Commit, write_result
 from rankd.daemon.engine.graph import NamedGraph
 from rankd.daemon.engine.memory import give_back_memory
 from rankd.daemon.engine.pipeline import Pipeline
+from rankd.daemon.engine.ranker import Held
 from rankd.storage.store.log import Entry
 
 
@@ -29,11 +30,10 @@ class Replacer:
     def load(self, tables: list[EdgeTable], replace: bool, cancelled: Cancelled) -> WriteResult:
         """Takes the one table out of the list, so that the solve gets its memory."""
         with self._ranker_to_itself(cancelled), self._committer.alone():
-            held, old = self._catch_up(), self._ranker.graph
-            before, settings = old.view.summary, old.settings
-            base = self._unranked(held) if held or not replace else None
-            if base is None or replace:
-                base = Unranked.empty()._replace(clock=base.clock if base else old.events.clock)
+            base, held = self._caught_up(copy=not replace)
+            before, settings = self._ranker.graph.view.summary, self._ranker.graph.settings
+            if replace:
+                base = Unranked.empty()._replace(clock=base.clock)
             unranked, counts = bulk.imported(base, tables.pop(), settings, time.time())
             del base
             bulk.check_size(self._limits, unranked.names.size, len(unranked.edges.targets), before)
@@ -48,7 +48,7 @@ class Replacer:
 
     def restore(self, graph: NamedGraph, only_if_empty: bool, cancelled: Cancelled) -> WriteResult:
         with self._ranker_to_itself(cancelled), self._committer.alone():
-            held = self._catch_up()
+            held = self._caught_up(copy=False)[1]
             self.check_emptiness(only_if_empty)
             before, after = self._ranker.graph.view.summary, graph.view.summary
             bulk.check_size(self._limits, after.vertices, after.edges, before)
@@ -73,16 +73,17 @@ class Replacer:
         with self._ranker_to_itself(cancelled):
             old = self._ranker.graph
             settings = dataclasses.replace(old.settings, **{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
-            held = self._catch_up()
-            entries, old = [entry for commit in held for entry in commit.record], self._ranker.graph
+            unranked, held = self._caught_up(copy=True)
+            entries, old = [entry for commit in held.commits for entry in commit.record], self._ranker.graph
             positions = [*old.positions.values(), *(entry.position for entry in entries if entry.position)]
-            graph = NamedGraph.solve(self._unranked(held), settings, self._threads, positions, cancelled)
+            graph = NamedGraph.solve(unranked, settings, self._threads, positions, cancelled)
+            del unranked
             graph.renumber(entries[-1].revision if entries else old.revision)
             self._store.prepare(graph.contents(), "recompute")
             with self._committer.alone():
                 _check(cancelled)
                 own = Commit.of([Entry(self._committer.revision + 1, b"")])
-                later = [*pipeline.backlog.peek()[len(held) :], own]
+                later = [*pipeline.backlog.peek()[len(held.commits) :], own]
                 self._store.install(graph.head(), "recompute", [commit.record for commit in later])
                 self._committer.revision += 1
                 pipeline.backlog.add(own)
@@ -103,23 +104,27 @@ class Replacer:
         finally:
             self._pipeline.background.wake()
 
-    def _catch_up(self) -> list[Commit]:
-        """Rank the backlog. Returns the commits that the graph lacks because their solve fails."""
-        if self._ranker.next_solve == 0:
-            self._ranker.rank()
-        return self._pipeline.backlog.peek() if self._pipeline.backlog.failure else []
+    def _caught_up(self, copy: bool) -> tuple[Unranked, Held]:
+        """Rank the backlog, and return the graph: a `copy`, or else perhaps just its clock.
 
-    def _unranked(self, held: list[Commit]) -> Unranked:
-        with self._ranker.locked_graph() as graph:
-            unranked = graph.unranked()
-        return bulk.with_entries(
-            unranked, graph.settings, [entry for commit in held for entry in commit.record]
-        )
+        A backlog whose solve has failed is not solved again, but applied to the copy.
+        """
+        backlog = self._pipeline.backlog
+        if backlog.failure is None:
+            self._ranker.rank()
+        commits = backlog.peek() if backlog.failure else []
+        with self._ranker.locked_graph(repair=True) as graph:
+            unranked = (
+                graph.unranked() if copy or commits else Unranked.empty()._replace(clock=graph.events.clock)
+            )
+        entries = [entry for commit in commits for entry in commit.record]
+        unranked, counts = bulk.with_entries(unranked, graph.settings, entries)
+        return unranked, Held(commits, counts)
 
     def _swap(
         self,
         graph: NamedGraph,
-        held: list[Commit],
+        held: Held,
         revision: int,
         counts: EventCounts,
         purpose: str,

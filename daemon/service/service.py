@@ -118,9 +118,8 @@ class Service:
 
     def _handle(self, method: Method, request: Any, caller: Caller) -> tuple[Any, Call]:
         if (catalogue := self.catalogue) is None:
-            raise errors.UnavailableError(
-                f"the daemon is {'stopping' if self.stopping.done() else 'starting'}"
-            )
+            stage = "stopping" if self.stopping.done() else "starting"
+            raise errors.UnavailableError(f"the daemon is {stage}")
         call, first = Call(caller, catalogue, self.limits, self._uploads), request
         if method.streams_in:
             first = next(request, None)

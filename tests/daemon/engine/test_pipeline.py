@@ -296,3 +296,16 @@ def test_a_long_recompute_stops_in_its_solve_when_it_is_cancelled(engine, monkey
     with pytest.raises(CancelledError):
         engine.recompute(1 - 1e-7, None, solving.is_set)
     assert (engine.durable_revision, engine.status().damping) == (1, 0.85)
+
+
+def test_a_write_that_a_recompute_brings_in_returns_with_its_counts_once_reads_see_it(
+    engine, fussy, monkeypatch
+):
+    with pytest.raises(NotRankedError):
+        adding(engine, "x", "y", 13.0)()
+    monkeypatch.setattr(engine._pipeline.background, "wake", lambda *_: None)
+    receipt = engine.ingest(counting(), None)
+    with held_in(monkeypatch, LiveGraph, "apply", lambda: engine.recompute(damping=0.5)):
+        # The first solve of a batch is that of the new graph: the one that failed is not tried again.
+        assert (engine.durable_revision, engine.revision, receipt.result) == (3, 0, None)
+    assert (engine.revision, receipt.result.edges_added) == (3, 1)

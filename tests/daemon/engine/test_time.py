@@ -185,3 +185,17 @@ def test_a_write_that_queues_behind_a_restore_follows_the_restored_settings(engi
         (write,) = queued(engine, lambda: engine.write(Change([("a", "b", 1.0)])))
     assert write.result(PATIENCE).edges_added == 1
     assert engine.status().time == pytest.approx(time.time(), abs=PATIENCE)
+
+
+@pytest.mark.parametrize("settings", [{}, {"ttl": 3600.0}, {"half_life": 3600.0}])
+def test_the_first_version_in_a_graph_of_many_blocks_survives_a_checkpoint(folder, settings):
+    def replace(version):
+        return as_columns([{"op": "replace", "source": "0", "targets": ["2"], "version": version}])
+
+    for change, ignored in (
+        (Change([(str(i), str(i + 1), 1.0) for i in range(3000)]), 0),
+        (replace(5), 0),
+        (replace(4), 1),
+    ):
+        with Engine.open(folder, settings) as engine:
+            assert engine.write(change).replaces_ignored == ignored
