@@ -14,9 +14,10 @@ import pytest
 from rankd.core.base.arrays import Names
 from rankd.core.errors import InvalidInputError, LimitExceededError
 from rankd.daemon.api.events import pack_events
-from rankd.daemon.engine import Engine, committer, pipeline, ranker, replacing
+from rankd.daemon.engine import Engine, committer, graph, pipeline, ranker, replacing
 from rankd.daemon.engine.change import Change
 from rankd.protos import rankd_pb2 as pb
+from rankd.storage.store import blocks
 from tests.daemon.engine.events import (
     as_columns,
     as_messages,
@@ -64,6 +65,8 @@ def test_any_events_with_any_waits_restarts_and_restores_give_the_models_graph(
     tmp_path, wall, monkeypatch, settings
 ):
     monkeypatch.setattr(ranker, "MIN_LOG_COST", 3000)
+    for module in blocks, graph:  # So that a checkpoint rewrites only some of the blocks.
+        monkeypatch.setattr(module, "BLOCK", 2)
     random, model, saved = Random(str(settings)), EventModel(**settings), None
     weights = (1.0, 1.0, 0.5, 3.0, 0.1, 1e100, 1e-100) if settings in ({}, TIMED[3]) else (1.0, 1.0, 0.5, 3.0)
     with ExitStack() as stack:
@@ -135,9 +138,9 @@ def test_the_graph_is_the_same_to_the_last_bit_wherever_the_batches_were_cut(tmp
         with Engine.open(tmp_path / str(size), settings) as engine:
             for first in range(0, len(events), size):
                 engine.write(as_columns(events[first : first + size]))
-            graph = stored_graph(engine)
-        scale = {u: math.frexp(w)[1] for (u, _), w in sorted(graph.edges.items(), key=lambda item: item[1])}
-        graphs.append((graph.weights, {e: math.ldexp(w, -scale[e[0]]) for e, w in graph.edges.items()}))
+            stored = stored_graph(engine)
+        scale = {u: math.frexp(w)[1] for (u, _), w in sorted(stored.edges.items(), key=lambda item: item[1])}
+        graphs.append((stored.weights, {e: math.ldexp(w, -scale[e[0]]) for e, w in stored.edges.items()}))
     assert graphs[0] == graphs[1] == graphs[2]
     assert graphs[0][1]
 
