@@ -35,11 +35,11 @@ class Tuning(NamedTuple):
     long_row: int = 128
     # Each thread that builds sliced rows needs this many rows, and each that sweeps them this many entries.
     sliced_rows_per_thread: int = 4000
-    sliced_entries_per_thread: int = 80_000
+    sliced_entries_per_thread: int = 150_000
     # Each thread that only copies a few numbers for each row needs this many rows.
     copied_rows_per_thread: int = 40_000
-    # With fewer bands, too many entries would read values from before the sweep.
-    sliced_bands_per_thread: int = 8
+    # With fewer bands, too many entries read values from before the sweep. With more, threads wait too often.
+    sliced_bands_per_thread: int = 4
 
     def history_at(self, damping: float) -> int:
         return self.long_history if damping >= self.long_history_damping else self.history
