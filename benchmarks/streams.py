@@ -32,7 +32,7 @@ REPLAYS, CHURNS = ("higgs-activity", "sx-mathoverflow"), ("soc-Epinions1", "cnr-
 CHURN_EVENTS = 1_000_000
 SINGLE_WRITES = 300
 ROUNDS = 3
-SLICE_SECONDS = 0.005  # A paced producer sends this often, and the ranked count is read this often.
+SLICE_SECONDS = 0.01  # A paced producer sends this often, and the ranked count is read this often.
 
 
 class Workload(NamedTuple):

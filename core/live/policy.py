@@ -14,7 +14,7 @@ class Policy(NamedTuple):
     upkeep_per_size: float = 1.0
     # A batch skips the upkeep if that would cost more than finding the partition: an edit's upkeep takes
     # about as long as finding the partition of a graph of this size.
-    upkeep_per_edit: int = 40
+    upkeep_per_edit: int = 80
     # Likewise for the residuals, whose rebuild reads each edge once.
     flow_per_edit: int = 60
     # And for the rows of sources, whose rebuild writes each edge once.

@@ -30,6 +30,7 @@ _ROW_SIZE = 4  # Entries that take as long to sweep as one row's vectors do.
 # An SCC that reaches more than this many times its vertices gets no rows, as they would be mostly for others.
 _MOST_REACHED = 4
 _WALKS, _WALK_LENGTH = 128, 24
+_RESAMPLE_SHARE = 0.05
 
 
 class Graph(Protocol):
@@ -53,6 +54,7 @@ class Sweeper:
         self.debt = 0.0  # What wide frontiers were expected to cost to push, since rows were last built.
         self.entries = 0
         self._longest_sum = 0
+        self._sampled = NONE, 0.0, 0.0  # The last SCC that was sampled, its size then, and its revisits.
 
     def drop(self) -> None:
         self.rows, self.log = None, np.empty(0, LOGGED_EDGE)
@@ -86,7 +88,7 @@ class Sweeper:
         self.wide = int(policy.wide_share * size)
         if width < self.wide:
             return None
-        if rows is None and revisits(graph.edges, graph.partition, scc) <= policy.most_revisits:
+        if rows is None and self._revisits_in(graph, scc, size) <= policy.most_revisits:
             self.debt += pushing_cost()
             if self.debt >= policy.layout_per_size * size:
                 self.debt = 0.0
@@ -95,6 +97,14 @@ class Sweeper:
                 if len(vertices) <= _MOST_REACHED * graph.partition.part["size"][scc]:
                     rows = self._build(graph, vertices)
         return rows
+
+    def _revisits_in(self, graph: Graph, scc: int, size: float) -> float:
+        """A sample costs as much as a small update, so it stands until the SCC's size has moved."""
+        sampled, then, share = self._sampled
+        if scc != sampled or abs(size - then) > _RESAMPLE_SHARE * then:
+            share = revisits(graph.edges, graph.partition, scc)
+            self._sampled = scc, size, share
+        return share
 
     def rounding(self, rows: Rows) -> float:
         """About the most that a correction's float64 sums can lose, as a share of the correction."""

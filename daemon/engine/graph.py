@@ -211,7 +211,8 @@ class NamedGraph:
         dirty[blocks.VERTICES].mark(folded.altered, slots)
         dirty[blocks.EDGES].mark(applied.rows, slots)
         dirty[blocks.RANKS].mark(applied.vertices, slots)
-        dirty[blocks.COMPONENTS].mark(applied.components, len(self.live.component_size))
+        if len(applied.components):
+            dirty[blocks.COMPONENTS].mark(applied.components, len(self.live.component_size))
         if folded.has_versions and not self.events.has_versions:  # Every block gains that column.
             dirty[blocks.HISTORY].mark(np.arange(slots, dtype=np.uint32), slots)
         elif self.events.has_history:

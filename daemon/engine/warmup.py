@@ -17,6 +17,7 @@ from rankd.core.base.jit import cache_root
 from rankd.core.base.rules import Settings
 from rankd.core.events.replay import Unranked
 from rankd.core.live import warmup as live_warmup
+from rankd.core.solve.solver import load_kernels
 from rankd.core.solve.threads import default_threads
 from rankd.daemon.api.events import EventColumns, pack_events
 from rankd.daemon.engine import bulk
@@ -84,6 +85,7 @@ def _run_every_kernel(before_updates: Callable[[], None]) -> None:
     ring, timed = np.arange(_RING, dtype=np.uint32), Settings(half_life=1, ttl=9, clock="event")
     names = Names.pack(b"%d" % v for v in range(_RING))
     table = EdgeTable(names, ring, np.roll(ring, -1), np.empty(0), ring[:0], np.empty(0), np.zeros(_RING))
+    load_kernels()
     NamedGraph.solve(Unranked.empty(), Settings(), 1)
     unranked = bulk.imported(Unranked.empty(), table, timed, 0.0)[0]
     graph = NamedGraph.solve(unranked, timed, 1)

@@ -13,6 +13,8 @@ class BlockMarks:
 
     def mark(self, ids: Ids, slots: int) -> None:
         """Each of `ids` is NONE or below `slots`."""
+        if not len(ids):
+            return
         if slots > len(self._marked) * self._block:
             self._marked = np.append(self._marked, np.zeros(slots // self._block + 1, bool))
         _mark(self._marked, ids, self._block)
@@ -26,6 +28,7 @@ class BlockMarks:
 
 @brief_kernel
 def _mark(marked: Flags, ids: Ids, block: int) -> None:
+    """Needs an entry of `marked` for the block of every id. Linear in the ids."""
     for i in range(len(ids)):
         if ids[i] != NONE:
             marked[np.uint32(ids[i]) // np.uint32(block)] = True

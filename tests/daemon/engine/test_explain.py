@@ -172,6 +172,7 @@ def test_answers_during_writes_are_right_for_the_revision_that_they_name(engine,
 
 
 def test_a_long_walk_lets_writes_pass_and_keeps_its_revisions_names(engine, monkeypatch):
+    monkeypatch.setattr("rankd.core.live.personalized.EDGES_PER_TURN", 1000)
     edges = random_edges(Random(6), 20_000, 150_000, weights=[1.0])
     engine.load(edge_table(edges))
     engine.recompute(damping=0.95)

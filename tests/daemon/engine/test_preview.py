@@ -61,7 +61,7 @@ def test_a_cancelled_failed_or_refused_preview_leaves_no_trace(engine, model, mo
     random = Random(2)
     model.write(engine, add_edges=random_edges(random, 30, 80))
     change = {"add_edges": random_edges(random, 60, 40), "remove_vertices": ["v1"]}
-    before, settle = state(engine), Updater.settle
+    before, settle = state(engine), Updater._settle
 
     def fail_at_the_end(updater, *arguments):
         settle(updater, *arguments)
@@ -72,7 +72,7 @@ def test_a_cancelled_failed_or_refused_preview_leaves_no_trace(engine, model, mo
     with pytest.raises(InvalidInputError, match=r"vertices\[0\]"):
         preview(engine, [""], **change)
     with monkeypatch.context() as patch:
-        patch.setattr(Updater, "settle", fail_at_the_end)
+        patch.setattr(Updater, "_settle", fail_at_the_end)
         with pytest.raises(RuntimeError):
             preview(engine, **change)
     assert state(engine) == before
@@ -83,7 +83,7 @@ def test_a_cancelled_failed_or_refused_preview_leaves_no_trace(engine, model, mo
 def test_no_other_reader_sees_a_preview(engine, monkeypatch):
     engine.write(Change([("a", "b", 1.0)]))
     before, change = exported(engine), {"add_edges": [("new", "b", 1.0)]}
-    with held_in(monkeypatch, Updater, "settle", lambda: preview(engine, ["b"], **change)) as answer:
+    with held_in(monkeypatch, Updater, "_settle", lambda: preview(engine, ["b"], **change)) as answer:
         assert exported(engine) == before
         assert engine.query_many(["new"], True)[2] == ["new"]
     assert answer.result()[0].after == pytest.approx(2.7)
