@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from rankd.daemon.api.addresses import Address, TcpAddress
 from rankd.daemon.api.limits import Limits
-from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.common.gateway import Gateway
 from rankd.daemon.fronts.grpc.server import Server
 from rankd.daemon.fronts.http.guards import HttpOptions
 from rankd.daemon.service.access import Access

@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from rankd.daemon.api.addresses import TcpAddress
 from rankd.daemon.api.results import Status
-from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.common.gateway import Gateway
 from rankd.daemon.fronts.grpc.listeners import cannot_listen
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from rankd.storage.formats.encodings import NAME_ENCODING, UTF8, WINDOWS, encodi
 from rankd.storage.formats.options import HIDDEN
 
 # Large enough that Python's share of the work vanishes, small enough that a chunk's copies stay cheap.
-BLOCK_BYTES = 8 << 20
+CHUNK_BYTES = 8 << 20
 MAX_LINE_BYTES = 16 << 20
 STDIN = "-"
 
@@ -207,7 +207,7 @@ class Text:
 
     def _read(self) -> bytes:
         while True:
-            data = self._stream.read(BLOCK_BYTES if self._left is None else min(BLOCK_BYTES, self._left))
+            data = self._stream.read(CHUNK_BYTES if self._left is None else min(CHUNK_BYTES, self._left))
             if self._left is not None:
                 self._left -= len(data)
             if self._decoder is None:

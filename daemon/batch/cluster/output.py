@@ -15,7 +15,7 @@ from rankd.daemon.batch.cluster.loading import ShardedGraph
 from rankd.daemon.batch.cluster.rounds import Solved
 from rankd.daemon.batch.cluster.routing import take
 from rankd.daemon.batch.cluster.shards import OwnedVertices, Ranks
-from rankd.daemon.batch.tables import Totals, rank_tables
+from rankd.daemon.batch.local.tables import Totals, rank_tables
 from rankd.storage.formats.buffers import from_names, to_names
 from rankd.storage.formats.order import best_first, contenders, take_names
 from rankd.storage.formats.output import Format, rank_columns, write_rows

@@ -18,7 +18,7 @@ from rankd.daemon.batch.cluster.anderson import Anderson
 from rankd.daemon.batch.cluster.connection import Cluster, Future
 from rankd.daemon.batch.cluster.loading import ShardedGraph
 from rankd.daemon.batch.cluster.shards import AuditResult
-from rankd.daemon.batch.tables import Totals
+from rankd.daemon.batch.local.tables import Totals
 
 # While the guess is poor, a shard solves only to _INNER_LEAD of the guess's error. In the end it solves to
 # _INNER_SHARE of the limits.

@@ -40,7 +40,7 @@ def rank_edges(table: EdgeTable, settings: Settings, threads: int | None = None)
 
 def records(ranked: Ranked, vertices: Offsets) -> Iterator[RankTable]:
     """The records of these vertices, in order, a batch at a time."""
-    from rankd.daemon.batch.tables import Totals, rank_tables
+    from rankd.daemon.batch.local.tables import Totals, rank_tables
 
     totals = Totals(float(ranked.ranks.sum()), ranked.bound)
     return rank_tables(ranked.names, ranked.ranks, vertices, totals, ranked.partition)

@@ -16,7 +16,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from rankd.core import errors
 from rankd.daemon.api.statuses import REASON_TRAILER
-from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.common.gateway import Gateway
 from rankd.daemon.service.methods import Method
 
 # Clients drop trailers over 8 KiB, and a message can triple on the wire.

@@ -10,7 +10,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection, reflection_pb2
 
 from rankd.daemon.api.addresses import Address
-from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.common.gateway import Gateway
 from rankd.daemon.fronts.grpc.dispatch import Dispatcher
 from rankd.daemon.fronts.grpc.listeners import listen
 from rankd.daemon.fronts.grpc.security import TokenCheck, server_credentials

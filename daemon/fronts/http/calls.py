@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from rankd.daemon.fronts.workers import Workers
+from rankd.daemon.fronts.common.workers import Workers
 
 Result = TypeVar("Result")
 

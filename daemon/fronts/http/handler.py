@@ -11,7 +11,7 @@ from grpc import StatusCode
 
 from rankd.core import errors
 from rankd.daemon.api.statuses import REASON_TRAILER
-from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.common.gateway import Gateway
 from rankd.daemon.fronts.http import console, openapi, replies, routes
 from rankd.daemon.fronts.http.calls import Chunks, HttpCaller, in_thread
 from rankd.daemon.fronts.http.guards import Guard

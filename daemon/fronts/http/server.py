@@ -13,7 +13,7 @@ from aiohttp import web
 
 from rankd.daemon.api.addresses import TcpAddress
 from rankd.daemon.api.certificates import load_authority, load_identity
-from rankd.daemon.fronts.gateway import Gateway
+from rankd.daemon.fronts.common.gateway import Gateway
 from rankd.daemon.fronts.grpc.listeners import cannot_listen
 from rankd.daemon.fronts.http.guards import Guard, HttpOptions
 from rankd.daemon.fronts.http.handler import Handler

@@ -43,7 +43,7 @@ def dask_cluster():
 
 
 def use_small_blocks():
-    streams.BLOCK_BYTES = 3000
+    streams.CHUNK_BYTES = 3000
 
 
 @pytest.fixture

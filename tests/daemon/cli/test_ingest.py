@@ -126,7 +126,7 @@ def test_a_doubt_about_the_whole_file_is_not_skipped(ingest, client):
 
 
 def test_a_producer_counts_each_input_row_once_wherever_it_stops(ingest, client, monkeypatch):
-    monkeypatch.setattr(streams, "BLOCK_BYTES", 900)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", 900)
     monkeypatch.setattr(sampling, "SAMPLE_BYTES", 900)
     monkeypatch.setattr(event_batches, "MAX_EVENTS", 31)
     seeded, lines, model = random.Random(1), [], Counter()

@@ -1,7 +1,7 @@
 import threading
 
-from rankd.daemon.fronts import workers
-from rankd.daemon.fronts.workers import Workers
+from rankd.daemon.fronts.common import workers
+from rankd.daemon.fronts.common.workers import Workers
 from tests.daemon.daemons import PATIENCE, eventually
 
 

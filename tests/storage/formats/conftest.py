@@ -19,6 +19,6 @@ def load(tmp_path):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Makes a file of a few thousand lines many chunks, of which the sample sees only the first."""
-    monkeypatch.setattr(streams, "BLOCK_BYTES", 1500)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", 1500)
     monkeypatch.setattr(sampling, "SAMPLE_BYTES", 1000)
     monkeypatch.setattr(numbering, "PENDING_BYTES", 4000)

@@ -97,7 +97,7 @@ def test_integers_are_numbered_in_order_and_text_as_it_appears(load):
     )
 )
 def test_what_a_csv_writer_quotes_comes_back_wherever_chunks_end(tmp_path, monkeypatch, chunk_bytes, rows):
-    monkeypatch.setattr(streams, "BLOCK_BYTES", chunk_bytes)
+    monkeypatch.setattr(streams, "CHUNK_BYTES", chunk_bytes)
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_ALL).writerows([("source", "target", "remark"), *rows])
     (path := tmp_path / "edges").write_text(text.getvalue(), newline="")

@@ -10,7 +10,7 @@ from grpc import StatusCode
 from rankd.core import errors
 from rankd.daemon.api.graph_names import DEFAULT_GRAPH
 from rankd.daemon.api.statuses import Refusal
-from rankd.daemon.fronts.workers import Workers
+from rankd.daemon.fronts.common.workers import Workers
 from rankd.daemon.service.call import Caller
 from rankd.daemon.service.catalogue import not_found
 from rankd.daemon.service.methods import Method
