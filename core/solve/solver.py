@@ -158,11 +158,12 @@ def full_solve(
 
 
 def load_kernels() -> None:
-    """Solve a tiny graph in both layouts, so that a cold solve's kernels are loaded, or compiled, ahead."""
+    """Solve a tiny graph in both layouts, cold and warm, so that the kernels are loaded or compiled ahead."""
     sources, targets = np.array([[0, 1, 2, 2], [1, 2, 0, 3]], np.uint32)
     tuning = Tuning(direct_vertices=2, sliced_edges=1, sliced_scatter=0.0)
     prepared = prepare(from_edges(4, sources, targets, np.empty(0)), threads=1, tuning=tuning)
-    prepared.solve_within(np.ones(4), 0.85, 1e-9)
+    ranks = prepared.solve_within(np.ones(4), 0.85, 1e-9).ranks
+    prepared.solve(np.ones(4), 0.85, np.ones(4), start=ranks)
 
 
 def _run_plan(plan: Plan, system: System, solved: Flags, threads: int, tuning: Tuning) -> int:
