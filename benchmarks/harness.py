@@ -11,6 +11,7 @@ import psutil
 ROOT = Path(__file__).parents[1]
 PLOTS = ROOT / "docs" / "img"
 RESULTS = ROOT / "benchmarks" / "results"
+OPENMP_SPIN_SECONDS = 0.02  # A peer's threads keep the cores busy this long after it returns.
 
 _CALM = 0.02  # The share of the cores' time that a virtual machine's host may take during a round.
 
@@ -55,7 +56,7 @@ def in_turn(contenders: Mapping[str, Callable[[], object]], rounds: int = 5) -> 
     while len(runs) < 2 * rounds and sum(stolen <= _CALM for stolen, _ in runs) < rounds:
         before, start, seconds = _stolen_seconds(), time.perf_counter(), []
         for action in contenders.values():
-            time.sleep(0.02)  # OpenMP's threads spin for a while after a peer returns.
+            time.sleep(OPENMP_SPIN_SECONDS)
             seconds.append(timed(action))
         runs.append(((_stolen_seconds() - before) / (time.perf_counter() - start), seconds))
     calmest = [seconds for _, seconds in sorted(runs, key=lambda run: run[0])[:rounds]]

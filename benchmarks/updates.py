@@ -4,7 +4,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import graphs
-from benchmarks.harness import PLOTS, Report, in_turn, timed, worst_error
+from benchmarks.harness import OPENMP_SPIN_SECONDS, PLOTS, Report, timed, worst_error
 from benchmarks.released import released_python
 from rankd.core.base.csr import from_edges
 from rankd.core.base.rules import Settings
@@ -27,6 +27,7 @@ CHANGES = {**dict.fromkeys((*graphs.REAL, HIGGS), 1000), RMAT: 200}
 BATCH_SHARES = (1e-4, 1e-3, 3e-3, 1e-2, 1e-1)  # Of the edges.
 STREAM_BATCHES = (1000, 20_000, 200_000)
 WINDOW = 100_000  # Events of the replayed graph.
+TURNS = 5  # Each is an igraph solve and then some of the changes.
 
 _TIME_RELEASE = """
 import sys, timeit, scipy.sparse, rankd.core
@@ -94,9 +95,8 @@ def checked_error(graph: LiveGraph) -> float:
     return error
 
 
-def igraph_seconds(pairs: np.ndarray, vertices: int, weights: Iterable[float] = ()) -> float:
-    peer = igraph.Graph(vertices, pairs, directed=True)
-    return in_turn({"igraph": partial(peer.pagerank, weights=list(weights) or None)}, rounds=3)["igraph"]
+def igraph_solve(pairs: np.ndarray, vertices: int, weights: Iterable[float] = ()) -> Callable[[], object]:
+    return partial(igraph.Graph(vertices, pairs, directed=True).pagerank, weights=list(weights) or None)
 
 
 def one_by_one(graph: LiveGraph, batches: Iterable[np.ndarray]) -> tuple[np.ndarray, Counter]:
@@ -113,8 +113,15 @@ def one_by_one(graph: LiveGraph, batches: Iterable[np.ndarray]) -> tuple[np.ndar
 _COLUMNS = ["mean µs", "median µs", "edges read", "fallbacks", "error", "igraph ms", "ratio"]
 
 
-def _figures(graph: LiveGraph, changes: list[np.ndarray], peer: float) -> list:
-    seconds, work = one_by_one(graph, changes)
+def _figures(graph: LiveGraph, changes: list[np.ndarray], peer_solve: Callable[[], object]) -> list:
+    solves, times, work = [], [], Counter()
+    for turn in np.array_split(np.arange(len(changes)), TURNS):
+        solves.append(timed(peer_solve))
+        time.sleep(OPENMP_SPIN_SECONDS)
+        turn_seconds, turn_work = one_by_one(graph, (changes[i] for i in turn))
+        times.append(turn_seconds)
+        work.update(turn_work)
+    seconds, peer = np.concatenate(times), np.median(solves)
     fallbacks = work["partition_rebuilds"] + work["region_solves"] + work["residual_rebuilds"]
     ours = [seconds.mean() * 1e6, np.median(seconds) * 1e6, work["edges_scanned"] // len(seconds), fallbacks]
     return [*ours, checked_error(graph), peer * 1e3, peer / seconds.mean()]
@@ -125,7 +132,7 @@ def single_changes(report: Report) -> None:
     for name, count in CHANGES.items():
         pairs, weights = edges_of(name)
         n = int(pairs.max()) + 1
-        peer = igraph_seconds(pairs, n, weights)
+        peer = igraph_solve(pairs, n, weights)
         for workload, table in rows.items():
             kept, edits = workload(pairs, count if workload is held_out else count // 2)
             graph = live(pairs[kept], n, weights[kept] if len(weights) else ())
@@ -145,7 +152,7 @@ def sliding_window(report: Report, name: str = "sx-mathoverflow", events_in: int
             if held[edge] == (kind == ADD_EDGE):
                 changes.append(edits_of(np.array([edge]), kind))
     n = int(events[: WINDOW + events_in].max()) + 1
-    peer = igraph_seconds(np.array([edge for edge, count in held.items() if count]), n)
+    peer = igraph_solve(np.array([edge for edge, count in held.items() if count]), n)
     title = f"{graphs.label(name)} in time order, through a window of {WINDOW:,} events"
     row = [len(changes), *_figures(live(events[:WINDOW], n), changes, peer)]
     report.table(title, ["changes", *_COLUMNS], [row])
