@@ -61,9 +61,8 @@ class Rows(NamedTuple):
 
     layout: SlicedRows
     work: SlicedWork
-    members: (
-        Ids  # The vertices of the rows in use, mostly ascending, so that their records are read in order.
-    )
+    # The vertices of the rows in use, mostly ascending, so that their records are read in order.
+    members: Ids
     overlay_sent: Singles  # By overlay entry: what it has added to its row's demand.
 
 

@@ -154,9 +154,8 @@ class LiveGraph:
         """The vertices whose rank `apply` would change, or that would come or go, and their ranks after it.
 
         The ranks are within the tolerance, and NaN for a vertex that would be gone. The graph is left bit for
-        bit as it was, also if this raises, as it does once `cancelled()`, which must be thread-safe,
-        is true. In between it is written to: this
-        counts as a write, and ends the validity of the last `Applied`.
+        bit as it was, also if this raises, as it does once `cancelled()`, which must be thread-safe, is true.
+        In between it is written to: this counts as a write, and ends the validity of the last `Applied`.
         """
         self._updater.policy = self.policy
         return Preview(self._updater, cancelled).run(edits)

@@ -43,9 +43,8 @@ _MOST_SWEPT_DAMPING = 0.999  # Nearer to 1, float32 may gain nothing from a swee
 # A pass pushes the vertices with at least this share of the mean residual per edge.
 _EAGERNESS = 0.25
 _PASSES_PER_DIGIT = 6  # At damping 0.85, over a graph that the push has spread over.
-_ROUNDING = (
-    1e-12  # Added to the bound for the pushes. Their sums have positive terms only, so nothing cancels.
-)
+# Added to the bound for the pushes. Their sums have positive terms only, so nothing cancels.
+_ROUNDING = 1e-12
 _OUTSIDE_SHARE = 1 / 8  # Of the tolerance, for the residual that is left outside the rows.
 # A sweep's change is about this many times the residual that it leaves.
 _CHANGE_PER_RESIDUAL = 3.0

@@ -10,9 +10,8 @@ from rankd.daemon.engine.memory import give_back_memory
 
 log = logging.getLogger("rankd")
 
-_IDLE_SECONDS = (
-    0.5  # Then freed memory is given back. By then the caller of an import has dropped its arrays.
-)
+# Then freed memory is given back. By then the caller of an import has dropped its arrays.
+_IDLE_SECONDS = 0.5
 _LONGEST_SLEEP = 60.0  # The wall clock can jump, as after a suspend, and expiry goes by it.
 
 

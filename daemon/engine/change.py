@@ -13,9 +13,8 @@ from rankd.daemon.api.limits import Limits
 from rankd.daemon.engine import packing
 from rankd.storage.store.events import pack_event
 
-_GROWTH = (
-    4  # Columns name each vertex once. With the names written out, a batch may be this many messages long.
-)
+# Columns name each vertex once. With the names written out, a batch may be this many messages long.
+_GROWTH = 4
 
 
 class Change:
@@ -57,9 +56,8 @@ class Change:
             field, first = "vertex_weights", len(packed)
             for vertex, weight in vertex_weights:
                 rules.check_vertex_weight(weight, ".weight")
-                packed.append(
-                    pack_event(SET_WEIGHT, name(vertex, ".vertex"), b"", weight + 0.0, time)
-                )  # No -0.
+                # Adding 0 turns -0 into 0.
+                packed.append(pack_event(SET_WEIGHT, name(vertex, ".vertex"), b"", weight + 0.0, time))
         except InvalidInputError as error:
             raise InvalidInputError(f"{field}[{len(packed) - first}]{error}") from None
         self.events = self.items = len(packed)

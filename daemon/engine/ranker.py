@@ -29,9 +29,8 @@ _LOG_COST_PER_EDGE = 0.25
 _PAUSE_PER_CHECKPOINT = 10
 _MOST_OVERDUE = 256
 
-_RETRY_SECONDS = (
-    1.0  # At the least, after a solve has failed for a cause that may pass, such as lack of memory.
-)
+# At the least, after a solve has failed for a cause that may pass, such as lack of memory.
+_RETRY_SECONDS = 1.0
 
 
 class Held(NamedTuple):

@@ -44,7 +44,7 @@ class _FirstCompile(event.Listener):  # type: ignore[misc]
     def on_start(self, _: event.Event) -> None:
         if not self.announced:
             self.announced = True
-            log.info("compiling the kernels, which happens once and takes up to a minute")
+            log.info("compiling the kernels, which happens once and takes about a minute")
             if self.may_help and default_threads() > 1 and cache_root():
                 with suppress(OSError):
                     self.helper = subprocess.Popen(

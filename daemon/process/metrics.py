@@ -118,7 +118,7 @@ class _State(Collector):
             "graph_open", "0 while a graph loads or is damaged.", {n: n in engines for n in graphs}
         )
         depths: dict[str, float | None] = {name: engine.queue_depth for name, engine in engines.items()}
-        yield _by_graph("queue_depth", "Writes that wait to be committed.", depths)
+        yield _by_graph("queue_depth", "Writes that have begun and are not yet answered.", depths)
         for metric, (text, read) in _OF_STATUS.items():
             yield _by_graph(metric, text, {name: read(status) for name, status in statuses.items()})
         for graph, kind in product(engines, _FALLBACKS):

@@ -27,9 +27,8 @@ from rankd.storage.formats.output import (
 _ROWS = 1 << 16
 _SEPARATORS = {Format.tsv: "\t", Format.csv: ","}
 _QUOTED = re.compile(r"""[\s",;|]|^[#%/\ufeff]""")  # What the reader may take for a separator or a comment.
-_NOT_FOR_TEXT = re.compile(
-    "[\x00-\x08\x0b-\x1f]"
-)  # The reader takes these for a line break or a binary file.
+# The reader takes these for a line break or a binary file.
+_NOT_FOR_TEXT = re.compile("[\x00-\x08\x0b-\x1f]")
 
 
 def needs_vertex_file(table: EdgeTable, default_weight: float) -> bool:

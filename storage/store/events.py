@@ -29,9 +29,8 @@ _TIMED_HEAD = struct.Struct("<dBHHd")
 _TIMED = 0x80  # In the kind: the head ends with a time.
 HEAD_BYTES, TIMED_HEAD_BYTES = _HEAD.size, _TIMED_HEAD.size
 
-SOUND, BAD_KIND, BAD_SOURCE, BAD_TARGET, BAD_WEIGHT, BAD_TIME, BAD_VERSION = range(
-    7
-)  # What `fault_of` finds.
+# What `fault_of` finds.
+SOUND, BAD_KIND, BAD_SOURCE, BAD_TARGET, BAD_WEIGHT, BAD_TIME, BAD_VERSION = range(7)
 
 
 def pack_event(kind: int, source: bytes, target: bytes, weight: float, time: float | None = None) -> bytes:

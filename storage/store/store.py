@@ -55,9 +55,8 @@ class Store:
 
     def __init__(self, folder: Path, read_only: bool = False) -> None:
         self.folder = folder
-        self.format = (
-            FORMAT  # Of the file that was last read. An older one must be replaced before any write.
-        )
+        # Of the file that was last read. An older one must be replaced before any write.
+        self.format = FORMAT
         self._path, self._next_path = folder / DATA_FILE, folder / NEXT_DATA_FILE
         self._read_only = read_only
         self._lock = lock_folder(folder, read_only)
