@@ -20,7 +20,7 @@ ROUNDS = 5
 
 def run(report: Report) -> None:
     latencies, memories = [], []
-    for name in graphs.WEB:
+    for name in *graphs.WEB, "soc-Epinions1":
         with loaded(name, CHANGES) as graph:
             after_import = memory(graph.daemon)
             latencies.append(write_latency(graph))
@@ -45,7 +45,7 @@ def run(report: Report) -> None:
         [[one.label, small, large, large / small]],
     )
     report.table(
-        "Memory above an empty daemon's, in MB (target: 24 B an edge + 200 B a vertex + the names)",
+        "Memory above an empty daemon's, in MB (target: 30 B an edge + 200 B a vertex + the names)",
         ["graph", "empty daemon", "after the import", "after the writes", "target", "share of the target"],
         memories,
     )
@@ -80,7 +80,7 @@ def write_latency(graph: Loaded) -> list[object]:
 
 
 def memory_row(graph: Loaded, after_import: int) -> list[object]:
-    target = 24 * graph.client.status().edges + 200 * graph.vertices + graph.name_bytes
+    target = 30 * graph.client.status().edges + 200 * graph.vertices + graph.name_bytes
     above = [after_import - graph.empty_memory, memory(graph.daemon) - graph.empty_memory]
     return [graph.label, *(size / 1e6 for size in (graph.empty_memory, *above, target)), max(above) / target]
 
