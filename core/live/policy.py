@@ -31,7 +31,8 @@ class Policy(NamedTuple):
     # Each edit of a batch adds this to the limit on its upkeep: about twice what an edit takes.
     upkeep_credit: int = 250
     # A frontier is swept once a round of pushes would cost this share of a sweep's size, and this at least.
-    wide_share: float = 0.08
+    # The share is for an SCC that no edge leaves.
+    wide_share: float = 0.05
     least_wide: int = 4000
     # An SCC is not swept if more of a short random walk's steps than this return to where it has been. Rank
     # then circles in small clusters, where pushes and the solver's own order do better than sliced rows.

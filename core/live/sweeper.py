@@ -31,6 +31,9 @@ _ROW_SIZE = 4  # Entries that take as long to sweep as one row's vectors do.
 _MOST_REACHED = 4
 _WALKS, _WALK_LENGTH = 128, 24
 _RESAMPLE_SHARE = 0.05
+# A frontier counts for the share of it that is still in the SCC after this many rounds. Where rank soon flows
+# out, as in a citation graph, the pushes end soon too.
+_ROUNDS_AHEAD = 3
 
 
 class Graph(Protocol):
@@ -54,7 +57,7 @@ class Sweeper:
         self.debt = 0.0  # What wide frontiers were expected to cost to push, since rows were last built.
         self.entries = 0
         self._longest_sum = 0
-        self._sampled = NONE, 0.0, 0.0  # The last SCC that was sampled, its size then, and its revisits.
+        self._sampled = NONE, 0.0, (0.0, 1.0)  # The last SCC that was sampled, its size then, and the result.
 
     def drop(self) -> None:
         self.rows, self.log = None, np.empty(0, LOGGED_EDGE)
@@ -83,12 +86,15 @@ class Sweeper:
         if rows and member < len(rows.layout.row_of) and rows.layout.row_of[member] != NONE:
             size = self.entries + _ROW_SIZE * len(rows.members)
         else:
-            state, rows = graph.ranks.state[0], None
-            size = graph.partition.part["size"][scc] * (state["edges"] / state["vertices"] + _ROW_SIZE)
+            size, rows = _size_of(graph, scc), None
         self.wide = int(policy.wide_share * size)
         if width < self.wide:
             return None
-        if rows is None and self._revisits_in(graph, scc, size) <= policy.most_revisits:
+        revisits, staying = self._walks_in(graph, scc)
+        self.wide = int(self.wide / staying**_ROUNDS_AHEAD)
+        if width < self.wide:
+            return None
+        if rows is None and revisits <= policy.most_revisits:
             self.debt += pushing_cost()
             if self.debt >= policy.layout_per_size * size:
                 self.debt = 0.0
@@ -98,13 +104,13 @@ class Sweeper:
                     rows = self._build(graph, vertices)
         return rows
 
-    def _revisits_in(self, graph: Graph, scc: int, size: float) -> float:
+    def _walks_in(self, graph: Graph, scc: int) -> tuple[float, float]:
         """A sample costs as much as a small update, so it stands until the SCC's size has moved."""
-        sampled, then, share = self._sampled
+        (sampled, then, shares), size = self._sampled, _size_of(graph, scc)
         if scc != sampled or abs(size - then) > _RESAMPLE_SHARE * then:
-            share = revisits(graph.edges, graph.partition, scc)
-            self._sampled = scc, size, share
-        return share
+            shares = sample_walks(graph.edges, graph.partition, scc)
+            self._sampled = scc, size, shares
+        return shares
 
     def rounding(self, rows: Rows) -> float:
         """About the most that a correction's float64 sums can lose, as a share of the correction."""
@@ -132,20 +138,28 @@ class Sweeper:
         return self.rows
 
 
-@kernel
-def revisits(edges: Edges, partition: LivePartition, scc: int) -> float:
-    """The share of the steps of short random walks in the SCC that return to a vertex of their walk.
+def _size_of(graph: Graph, scc: int) -> float:
+    """About what a sweep of the SCC costs, in entries."""
+    state = graph.ranks.state[0]
+    return float(graph.partition.part["size"][scc] * (state["edges"] / state["vertices"] + _ROW_SIZE))
 
+
+@kernel
+def sample_walks(edges: Edges, partition: LivePartition, scc: int) -> tuple[float, float]:
+    """Two shares of the steps of short random walks in the SCC: those that return, and those that stay.
+
+    A step returns if it comes to a vertex of its walk. One that would leave the SCC is drawn again.
     Takes a few thousand steps, the same ones for the same graph. Uses `found[0]` as scratch.
     """
     label, walk = partition.label, partition.found[0]
+    draws = min(_WALK_LENGTH, len(walk))
     random, walks, steps, returns = 1, 0, 0, 0
     for _ in range(4 * _WALKS * len(label) // partition.part[scc].size):
         random, v = _draw(random, len(label))
         if label[v].component != scc:
             continue
         length = 0
-        for _ in range(min(_WALK_LENGTH, len(walk))):
+        for _ in range(draws):
             walk[length], row = v, edges.row[OUT, v]
             random, choice = _draw(random, row.degree)
             target = edges.ends[row.start + choice] if row.degree else v
@@ -157,7 +171,7 @@ def revisits(edges: Edges, partition: LivePartition, scc: int) -> float:
         walks, steps = walks + 1, steps + length
         if walks == _WALKS:
             break
-    return returns / max(steps, 1)
+    return returns / max(steps, 1), (steps + 1) / (walks * draws + 1)
 
 
 @inlined

@@ -68,6 +68,17 @@ def test_a_preview_that_sweeps_leaves_the_rows_true(sweeps):
     assert sweeps["builds"] == 1
 
 
+@pytest.mark.parametrize(("leaving", "swept"), [(0, True), (30_000, False)])
+def test_an_scc_that_rank_soon_flows_out_of_is_pushed(sweeps, leaving, swept):
+    random = np.random.default_rng(1)
+    inside, out = random.integers(CORE, size=(2, 20_000)), random.integers([0, CORE], [CORE, N], (leaving, 2))
+    graph = solved(N, *np.hstack([inside, out.T]), Policy(layout_per_size=0))
+    for u, v in random.integers(CORE, size=(20, 2)):
+        apply(graph, add(u, v))
+    assert_right(graph)
+    assert (sweeps["corrections"] > 0) == swept
+
+
 def test_an_scc_of_small_clusters_gets_no_rows(sweeps):
     random = np.random.default_rng(1)
     inside = 10 * random.integers(300, size=20_000) + random.integers(10, size=(2, 20_000))
