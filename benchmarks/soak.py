@@ -18,6 +18,7 @@ from tests.daemon.daemons import DaemonProcess
 
 ROUNDS, ROUND_EVENTS = 10, 1_000_000
 WINDOW_EVENTS = 1_000_000
+IMPORTS = 5  # Resident memory varies from one to the next by some 10 bytes an edge.
 HEADER = ["million events", "vertices", "edges", "memory above an empty daemon's, MB", "store, MB"]
 
 
@@ -25,7 +26,7 @@ def run(report: Report) -> None:
     with scratch_folder() as folder:
         increments(report, folder / "increments")
         new_names(report, folder / "names")
-        history_memory(report, folder)
+    history_memory(report)
 
 
 def soak(
@@ -92,7 +93,7 @@ def new_names(report: Report, folder: Path) -> None:
     report.note(f"That took {time.perf_counter() - started:.0f} s, with the pauses to measure.")
 
 
-def history_memory(report: Report, folder: Path) -> None:
+def history_memory(report: Report) -> None:
     pairs = graphs.to_pairs(graphs.matrix("cnr-2000"))
     deltas = np.random.default_rng(1).integers(1, 4, len(pairs))
     events = pa.table(
@@ -103,17 +104,25 @@ def history_memory(report: Report, folder: Path) -> None:
             "time": 1.6e9 + np.arange(len(pairs)),
         }
     )
-    sizes = {}
-    for flags in (), ("--half-life", "7d"), ("--ttl", "90d"), ("--half-life", "7d", "--ttl", "90d"):
+
+    def bytes_an_edge(flags: tuple[str, ...]) -> float:
         with (
-            DaemonProcess(folder / str(len(sizes)), *flags, "--clock", "event") as daemon,
+            scratch_folder() as folder,
+            DaemonProcess(folder, *flags, "--clock", "event") as daemon,
             daemon.client() as client,
         ):
             empty = memory(daemon)
             client.load(events, time="time")
-            sizes[" ".join(flags) or "neither"] = (memory(daemon) - empty) / len(pairs)
+            return (memory(daemon) - empty) / len(pairs)
+
+    settings = (), ("--half-life", "7d"), ("--ttl", "90d"), ("--half-life", "7d", "--ttl", "90d")
+    sizes = np.array([[bytes_an_edge(flags) for _ in range(IMPORTS)] for flags in settings])
+    medians = np.median(sizes, axis=1)
     report.table(
         f"Bytes an edge on {graphs.label('cnr-2000')} with weights (target: at most 24 more)",
-        ["settings", "in all", "more"],
-        [[flags, size, size - sizes["neither"]] for flags, size in sizes.items()],
+        ["settings", "least", "most", "median", "more than with neither"],
+        [
+            [" ".join(flags) or "neither", row.min(), row.max(), median, median - medians[0]]
+            for flags, row, median in zip(settings, sizes, medians, strict=True)
+        ],
     )
