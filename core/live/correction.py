@@ -70,7 +70,7 @@ def new_rows(layout: SlicedRows, vertices: Ids, tuning: Tuning) -> Rows:
     """`vertices` are those of the layout, ascending."""
     members = np.empty(len(layout.vertices), np.uint32)
     members[: len(vertices)] = vertices
-    work = SlicedSolver(layout, tuning)._work
+    work = SlicedSolver(layout, tuning).work
     work.flows[:] = 0
     return Rows(layout, work, members, np.empty(len(layout.overlay_rows), np.float32))
 

@@ -100,7 +100,7 @@ class SlicedSolver:
         images, changes = np.empty((2, history, rows), np.float32)
         flows, values = np.empty(2 * rows + 1), np.empty(2 * rows + 1, np.float32)
         flows[-1] = values[-1] = 0
-        self._work = SlicedWork(
+        self.work = SlicedWork(
             job=np.zeros(1, JOB),
             counters=new_counters(len(layout.bands)),
             sums=np.zeros((len(layout.bands), PRODUCTS + history)),
@@ -146,7 +146,7 @@ class SlicedSolver:
         The same layout and input give the same bits. Raises CancelledError, as `stop_flag` says. A caller
         who has such a flag gives it as `stop` instead: the solve then ends unconverged once it is set.
         """
-        layout, work, tuning = self.layout, self._work, self._tuning
+        layout, work, tuning = self.layout, self.work, self._tuning
         if not warm:
             self.ranks.fill(0)
         least_rank = 0.0 if self.weights.min(initial=0) >= 0 else -np.inf
