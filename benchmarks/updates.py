@@ -4,9 +4,12 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
+from itertools import cycle, islice
 from pathlib import Path
+from subprocess import PIPE
 
 import igraph
 import numpy as np
@@ -27,13 +30,13 @@ CHANGES = {**dict.fromkeys((*graphs.REAL, HIGGS), 1000), RMAT: 200}
 BATCH_SHARES = (1e-4, 1e-3, 3e-3, 1e-2, 1e-1)  # Of the edges.
 STREAM_BATCHES = (1000, 20_000, 200_000)
 WINDOW = 100_000  # Events of the replayed graph.
-TURNS = 5  # Each is an igraph solve and then some of the changes.
+TURNS = 5  # Of the peer's solve and rankd's changes.
 
 _TIME_RELEASE = """
 import sys, timeit, scipy.sparse, rankd.core
-for path in sys.argv[1:]:
-    matrix = scipy.sparse.load_npz(path)
-    print(sorted(timeit.repeat(lambda: rankd.core.pagerank(matrix), number=1, repeat=6)[1:])[2])
+matrix = scipy.sparse.load_npz(sys.argv[1])
+for _ in sys.stdin:
+    print(timeit.timeit(lambda: rankd.core.pagerank(matrix), number=1), flush=True)
 """
 
 
@@ -159,32 +162,43 @@ def sliding_window(report: Report, name: str = "sx-mathoverflow", events_in: int
 
 
 def batches(report: Report, names: Iterable[str] = graphs.REAL) -> None:
-    """Each batch removes edges and adds back as many. It is made, undone and made again."""
+    """Each batch removes edges and adds back as many. It is made and undone, in turn with the release."""
     rows, curves = [], {}
-    for name, released in zip(names, _released_seconds(names), strict=True):
+    for name in names:
         pairs = edges_of(name)[0]
-        sizes, seconds = [max(int(share * len(pairs)), 2) for share in BATCH_SHARES], []
-        for size in sizes:
-            kept, edits = held_out(pairs, size)
-            graph, undoing = live(pairs[kept], int(pairs.max()) + 1), edits.copy()
-            undoing["kind"] = ADD_EDGE + REMOVE_EDGE - edits["kind"]
-            seconds.append(np.median(one_by_one(graph, [edits, undoing, edits])[0]))
-            graph.verify()
-        curves[graphs.label(name)] = sizes, np.array(seconds) / released
-        ratio = max(seconds[: BATCH_SHARES.index(1e-2) + 1]) / released
-        rows.append([graphs.label(name), *np.array([*seconds, released]) * 1e3, ratio])
+        sizes, runs = [max(int(share * len(pairs)), 2) for share in BATCH_SHARES], []
+        with _released_solve(pairs) as released_seconds:
+            for size in sizes:
+                kept, edits = held_out(pairs, size)
+                graph, undoing = live(pairs[kept], int(pairs.max()) + 1), edits.copy()
+                undoing["kind"] = ADD_EDGE + REMOVE_EDGE - edits["kind"]
+                turns = islice(cycle((edits, undoing)), TURNS)
+                runs.append([(timed(partial(graph.apply, batch)), released_seconds()) for batch in turns])
+                graph.verify()
+        ours, released = np.array(runs).T
+        ratios = np.median(ours / released, axis=0)
+        curves[graphs.label(name)] = sizes, ratios
+        milliseconds = np.append(np.median(ours, axis=0), np.median(released)) * 1e3
+        rows.append([graphs.label(name), *milliseconds, max(ratios[: BATCH_SHARES.index(1e-2) + 1])])
     header = ["graph", *(f"{share * 100:g}%, ms" for share in BATCH_SHARES), "released pagerank() ms"]
     report.table("Batches, by their share of the edges", [*header, "dearest up to 1%, to that"], rows)
     _plot(curves)
 
 
-def _released_seconds(names: Iterable[str]) -> list[float]:
+@contextmanager
+def _released_solve(pairs: np.ndarray) -> Iterator[Callable[[], float]]:
+    """Yields a function that has the last release rank the graph, and returns the seconds that took."""
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{name}.npz") for name in names]
-        for name, path in zip(names, paths, strict=True):
-            sp.save_npz(path, graphs.to_matrix(edges_of(name)[0]), compressed=False)
-        command = [released_python(), "-c", _TIME_RELEASE, *paths]
-        return [float(line) for line in subprocess.check_output(command, cwd=folder).split()]
+        sp.save_npz(path := Path(folder, "graph.npz"), graphs.to_matrix(pairs), compressed=False)
+        command = [released_python(), "-c", _TIME_RELEASE, path]
+        with subprocess.Popen(command, cwd=folder, stdin=PIPE, stdout=PIPE, text=True) as process:
+
+            def seconds() -> float:
+                print(file=process.stdin, flush=True)
+                return float(process.stdout.readline())
+
+            seconds()  # Loads its kernels.
+            yield seconds
 
 
 def stream(report: Report, name: str = HIGGS) -> None:
