@@ -84,7 +84,7 @@ class Sweeper:
         policy, member = graph.policy, int(graph.partition.part["head"][scc, MEMBERS])
         rows = self.rows
         if rows and member < len(rows.layout.row_of) and rows.layout.row_of[member] != NONE:
-            size = self.entries + _ROW_SIZE * len(rows.members)
+            size = float(self.entries + _ROW_SIZE * len(rows.members))
         else:
             size, rows = _size_of(graph, scc), None
         self.wide = int(policy.wide_share * size)
